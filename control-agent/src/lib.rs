@@ -1,0 +1,1 @@
+//! The LISP agent: resolves and registers mappings for the forwarder.

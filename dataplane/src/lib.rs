@@ -1,0 +1,1 @@
+//! The forwarder: tables, pipeline, AF_XDP and workers.

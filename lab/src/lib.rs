@@ -1,0 +1,1 @@
+//! Network namespaces, links and hosts for the demo, tests and benchmark.

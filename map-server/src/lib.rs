@@ -1,0 +1,1 @@
+//! A small LISP Map-Server and Map-Resolver.

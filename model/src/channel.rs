@@ -1,0 +1,175 @@
+//! Messages on the Unix sockets in a node's run directory, one JSON object a line.
+//!
+//! A client opens with [`Open`]. A control plane then receives [`Event`]s and sends [`Command`]s.
+//! A query is answered with the rows of one view, each as a [`Reply`].
+
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Eid, MacAddr, Mapping, Rloc};
+
+/// Rises only when an existing message changes its meaning. Unknown types and fields are skipped.
+pub const VERSION: u32 = 1;
+
+/// The longest line that either side accepts.
+pub const MAX_LINE: usize = 64 * 1024;
+
+pub fn forwarder_socket(run_dir: &Path) -> PathBuf {
+    run_dir.join("forwarder.sock")
+}
+
+pub fn agent_socket(run_dir: &Path) -> PathBuf {
+    run_dir.join("agent.sock")
+}
+
+/// Appends `message` to `buffer` as one line.
+pub fn encode(message: &impl Serialize, buffer: &mut Vec<u8>) {
+    serde_json::to_writer(&mut *buffer, message).expect("channel messages have only string keys");
+    buffer.push(b'\n');
+}
+
+/// The first line of a connection.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "type", rename_all = "kebab-case")]
+pub enum Open {
+    /// Become the forwarder's control plane. There is one at a time; a second is refused.
+    Hello {
+        version: u32,
+    },
+    Query {
+        version: u32,
+        view: View,
+    },
+}
+
+/// What can be asked for. The row types are in [`crate::views`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum View {
+    /// Both processes; one row.
+    Status,
+    /// Both processes; one row.
+    Counters,
+    /// The forwarder lists all that it holds, the agent what it resolved.
+    MapCache,
+    /// The forwarder: only its static and learned mappings.
+    OwnMappings,
+    /// The agent.
+    Database,
+    /// The agent.
+    Away,
+    /// The forwarder.
+    Neighbors,
+    /// The forwarder.
+    Policy,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Reply<Row> {
+    Row(Row),
+    /// The last line of a whole answer, with the number of rows.
+    End(u64),
+    Error(String),
+}
+
+/// From the forwarder to its control plane.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "type", rename_all = "kebab-case")]
+pub enum Event {
+    /// Accepts [`Open::Hello`]. `rlocs`, `eid-up` and `cached` for all present state follow, then
+    /// `synced`.
+    Hello {
+        version: u32,
+    },
+    /// Refuses the connection, or reports a line that could not be applied.
+    Error {
+        message: String,
+    },
+    /// This node's locators; sent again when they change.
+    Rlocs {
+        rlocs: Vec<Rloc>,
+    },
+    /// A mapping that an earlier control plane installed.
+    Cached(Mapping),
+    Synced,
+    /// An EID is here and should be registered: a host, a subnet, a MAC, a bridged segment's
+    /// [`Eid::broadcast`], or, with `mac`, an IP-to-MAC binding in a bridged instance.
+    EidUp {
+        #[serde(flatten)]
+        eid: Eid,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        mac: Option<MacAddr>,
+    },
+    EidDown(Eid),
+    /// A packet needs a mapping for this host EID. Repeats while packets keep coming, and also
+    /// under a negative or shorter mapping when the EID is in one of this node's own subnets.
+    Miss {
+        #[serde(flatten)]
+        eid: Eid,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        source: Option<IpAddr>,
+    },
+    /// A packet used a mapping after [`Command::Watch`]. Sent once for each watch.
+    Used(Eid),
+    /// `from` still sends tunnel traffic here for an EID that is away.
+    AwayHit {
+        #[serde(flatten)]
+        eid: Eid,
+        from: Rloc,
+    },
+    #[serde(other)]
+    Unknown,
+}
+
+/// From the control plane to the forwarder.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "type", rename_all = "kebab-case")]
+pub enum Command {
+    /// Adds or replaces a mapping. It stays until removed. A local host or a static mapping for
+    /// the same EID wins over it.
+    Install(Mapping),
+    Remove(Eid),
+    /// Asks for [`Event::Used`] on this mapping's next packet.
+    Watch(Eid),
+    /// A local EID was registered elsewhere. The forwarder forgets the host, with no `eid-down`
+    /// for this EID, and relays its traffic by the map-cache until `clear-away` or its return.
+    Away(Eid),
+    ClearAway(Eid),
+    #[serde(other)]
+    Unknown,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Iid, Locator};
+
+    fn line(message: &impl Serialize) -> String {
+        let mut buffer = Vec::new();
+        encode(message, &mut buffer);
+        String::from_utf8(buffer).unwrap()
+    }
+
+    #[test]
+    fn messages_keep_their_spelling() {
+        let eid = Eid::host(Iid(100), "10.2.0.7".parse().unwrap());
+        let locators = vec![Locator::new("198.18.0.2".parse().unwrap())];
+        let install = Command::Install(Mapping::positive(eid, locators));
+        let text = r#"{"type":"install","iid":100,"eid":"10.2.0.7/32","locators":[{"address":"198.18.0.2","priority":1,"weight":100}]}"#;
+        assert_eq!(line(&install).trim_end(), text);
+        assert_eq!(serde_json::from_str::<Command>(text).unwrap(), install);
+        assert_eq!(
+            line(&Event::Miss { eid, source: None }),
+            "{\"type\":\"miss\",\"iid\":100,\"eid\":\"10.2.0.7/32\"}\n"
+        );
+    }
+
+    #[test]
+    fn a_newer_message_type_is_skipped() {
+        let event = serde_json::from_str::<Event>(r#"{"type":"later","x":1}"#).unwrap();
+        assert_eq!(event, Event::Unknown);
+    }
+}

@@ -1,0 +1,210 @@
+//! A node's configuration.
+
+use std::net::{IpAddr, Ipv4Addr};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+use super::{Policy, Secret};
+use crate::{Iid, MacAddr, Mapping, Rloc, Sgt, Vni};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Config {
+    pub run_dir: PathBuf,
+    pub underlay: Underlay,
+    pub workers: Workers,
+    pub mapping: Option<MappingSystem>,
+    pub vrfs: Vec<Vrf>,
+    pub segments: Vec<Segment>,
+    pub ports: Vec<Port>,
+    /// Prefixes are in a VRF's instance and MACs in a bridged segment's; `router-mac` is `mac`.
+    pub statics: Vec<Mapping>,
+    pub policy: Policy,
+}
+
+impl Config {
+    /// Underlay and tenant interfaces together.
+    pub const MAX_INTERFACES: usize = 256;
+    /// VRFs and segments together.
+    pub const MAX_INSTANCES: usize = 8192;
+    pub const MAX_PORTS: usize = 16384;
+    pub const MAX_RLOCS: usize = 32;
+    pub const MAX_WORKERS: usize = 64;
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Underlay {
+    /// Never empty.
+    pub interfaces: Vec<String>,
+    /// Empty means the interfaces' global addresses.
+    pub rlocs: Vec<Rloc>,
+    pub udp_ports: UdpPorts,
+    /// `ipv6-send-zero-checksum`; off by default, as Linux peers drop such packets.
+    pub ipv6_send_zero_checksum: bool,
+    /// `ipv6-accept-zero-checksum`; on by default, as RFC 9300 requires.
+    pub ipv6_accept_zero_checksum: bool,
+}
+
+/// `vxlan-port`, `vxlan-gpe-port` and `lisp-port`; all different.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct UdpPorts {
+    pub vxlan: u16,
+    pub vxlan_gpe: u16,
+    pub lisp: u16,
+}
+
+impl Default for UdpPorts {
+    fn default() -> Self {
+        Self { vxlan: 4789, vxlan_gpe: 4790, lisp: 4341 }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Workers {
+    /// One pinned worker each. Empty means one unpinned worker.
+    pub cpus: Vec<usize>,
+    pub poll: PollMode,
+    /// `ring-size`: a power of two from 256 to 16384. By default it follows the queue count.
+    pub ring_size: Option<u32>,
+    /// `xdp-mode`
+    pub xdp_mode: XdpModeChoice,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum PollMode {
+    #[default]
+    Adaptive,
+    Busy,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum XdpModeChoice {
+    /// Native where the driver has it, else generic.
+    #[default]
+    Auto,
+    Native,
+    Generic,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct MappingSystem {
+    /// When the key is left out, the servers' addresses.
+    pub resolvers: Vec<IpAddr>,
+    pub servers: Vec<MapServer>,
+    /// `request-rate`: Map-Requests a second; 1,000 by default.
+    pub request_rate: u32,
+    /// `register-interval`, in seconds; 60 by default.
+    pub register_interval: Duration,
+    /// `ttl`: the minutes for which others may cache our EIDs; 1,440 by default.
+    pub ttl_minutes: u32,
+    /// `mac-afi`: the address family of MAC EIDs, 6 (the default) or 16389.
+    pub mac_afi: u16,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct MapServer {
+    pub address: IpAddr,
+    pub key: Secret,
+    pub auth: AuthAlgorithm,
+    pub proxy_reply: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum AuthAlgorithm {
+    #[default]
+    HmacSha256,
+    HmacSha1,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Encap {
+    Vxlan,
+    #[default]
+    VxlanGbp,
+    VxlanGpe,
+    Lisp,
+    LispGpe,
+}
+
+/// How a VRF or a bridged segment appears on the fabric. IIDs and VNIs are unique on a node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Instance {
+    pub iid: Iid,
+    pub vni: Vni,
+    /// Never `Lisp` on a bridged segment, since it cannot carry Ethernet.
+    pub encap: Encap,
+    /// By default, set when there is a `[mapping]`.
+    pub dont_learn: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Vrf {
+    pub name: String,
+    pub instance: Instance,
+    pub petr: Vec<Rloc>,
+    /// `relay-address`: this node's own address in the VRF, to which DHCP servers answer.
+    /// Present whenever one of its segments has `dhcp-servers`.
+    pub relay_address: Option<Ipv4Addr>,
+}
+
+/// A tenant LAN: routed, bridged or both. With neither it only switches between its own ports.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Segment {
+    pub name: String,
+    pub routing: Option<Routing>,
+    pub bridging: Option<Bridging>,
+    /// `Proxy` needs routing; the others need a segment that is not routed only.
+    pub arp: ArpMode,
+    /// `ageing`: the seconds of silence after which a host is probed; 300 by default.
+    pub ageing: Duration,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Routing {
+    /// An index into [`Config::vrfs`].
+    pub vrf: usize,
+    /// Each gateway address with its subnet's length. Never empty; no two in a VRF overlap.
+    pub gateways: Vec<IpNet>,
+    pub gateway_mac: MacAddr,
+    pub register: Register,
+    /// `dhcp-servers`: where to relay DHCP. The segment then has an IPv4 gateway.
+    pub dhcp_servers: Vec<Ipv4Addr>,
+    /// `router-advertisements`; on by default. Sent only if there is an IPv6 gateway.
+    pub router_advertisements: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Register {
+    #[default]
+    Hosts,
+    Subnet,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Bridging {
+    pub instance: Instance,
+    /// Peers or underlay multicast groups. Empty means the mapping system's list.
+    pub flood: Vec<Rloc>,
+    pub learn: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ArpMode {
+    Suppress,
+    Proxy,
+    Flood,
+}
+
+/// One (interface, VLAN) pair. The interface is not an underlay one.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Port {
+    pub interface: String,
+    /// An index into [`Config::segments`].
+    pub segment: usize,
+    /// 1 to 4094; absent for untagged frames.
+    pub vlan: Option<u16>,
+    pub sgt: Sgt,
+    /// `storm-limit`: flooded frames a second from this port; 10,000 by default.
+    pub storm_limit: u32,
+}

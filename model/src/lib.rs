@@ -1,0 +1,14 @@
+//! The vocabulary, configuration and channel messages that all parts share.
+#![forbid(unsafe_code)]
+
+pub mod channel;
+pub mod config;
+mod eid;
+mod ids;
+mod mapping;
+pub mod views;
+
+pub use eid::{Eid, EidAddress};
+pub use ids::{Iid, Sgt, Vni};
+pub use mapping::{Locator, Mapping, NegativeAction, Rloc};
+pub use xtr_wire::MacAddr;

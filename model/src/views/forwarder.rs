@@ -1,0 +1,99 @@
+//! What the forwarder reports.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::config::PolicyAction;
+use crate::{Iid, MacAddr, Rloc, Sgt};
+
+/// The forwarder answers only once it forwards.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ForwarderStatus {
+    pub pid: u32,
+    pub uptime_seconds: u64,
+    pub agent_connected: bool,
+    pub rlocs: Vec<Rloc>,
+    pub workers: u32,
+    pub interfaces: Vec<InterfaceStatus>,
+    pub mappings: u64,
+    pub hosts: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct InterfaceStatus {
+    pub name: String,
+    /// `underlay` or `tenant`.
+    pub role: String,
+    pub up: bool,
+    pub mtu: u32,
+    pub queues: u32,
+    /// `native` or `generic`.
+    pub xdp_mode: String,
+    pub zero_copy: bool,
+}
+
+/// At rest, `rx + generated = tx + consumed + held + the sum of drops`.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Counters {
+    pub rx: u64,
+    pub tx: u64,
+    /// Every reason is present, also at zero.
+    pub drops: BTreeMap<String, u64>,
+    /// Packets that this node made: flood copies, probes and advertisements.
+    pub generated: u64,
+    /// Packets that ended here with their job done, such as an ARP reply to the gateway.
+    pub consumed: u64,
+    /// Packets now waiting for a mapping or a neighbour.
+    pub held: u64,
+    pub encapsulated: u64,
+    pub decapsulated: u64,
+    /// Requests answered in place: ARP, ND and ping to the gateway.
+    pub answered: u64,
+    /// Packets that the kernel dropped before `rx` because a receive ring was full or empty.
+    pub ring_drops: u64,
+    /// Packets received by each worker.
+    pub worker_rx: Vec<u64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NeighborRow {
+    pub kind: NeighborKind,
+    pub iid: Option<Iid>,
+    /// Absent on a bridged station.
+    pub address: Option<IpAddr>,
+    /// Absent on a next hop that has not answered yet.
+    pub mac: Option<MacAddr>,
+    pub interface: String,
+    pub vlan: Option<u16>,
+    pub segment: Option<String>,
+    pub sgt: Option<Sgt>,
+    /// `reachable`, `probing` or `unresolved`.
+    pub state: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum NeighborKind {
+    /// An IP host on a tenant port.
+    Host,
+    /// A MAC address on a bridged segment's port.
+    Station,
+    /// An underlay neighbour that tunnels leave through.
+    NextHop,
+}
+
+/// One rule, in the order of the configuration. The last row is the default.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PolicyRow {
+    /// Counted from 1; absent on the default.
+    pub rule: Option<u32>,
+    pub from: Option<Sgt>,
+    pub to: Option<Sgt>,
+    pub protocol: Option<u8>,
+    /// Inclusive ranges.
+    pub ports: Vec<(u16, u16)>,
+    pub action: PolicyAction,
+    pub hits: u64,
+}

@@ -1,0 +1,29 @@
+//! The rows behind `xtr show`. Their field names are the JSON that users script against.
+
+mod agent;
+mod forwarder;
+
+use serde::{Deserialize, Serialize};
+
+pub use agent::*;
+pub use forwarder::*;
+
+use crate::Mapping;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct MapCacheRow {
+    #[serde(flatten)]
+    pub mapping: Mapping,
+    pub source: MappingSource,
+    /// Seconds left; only the agent knows it.
+    pub expires_in: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum MappingSource {
+    Static,
+    /// From tunnel traffic, on a segment with `learn`.
+    Learned,
+    Resolved,
+}
