@@ -1,10 +1,14 @@
 //! Validated configuration: code that holds one of these values can trust it.
 
+mod error;
+mod load;
 mod map_server;
 mod node;
 mod policy;
 mod secret;
 
+pub use error::ConfigError;
+pub use load::{AnyConfig, MAX_FILE_SIZE};
 pub use map_server::*;
 pub use node::*;
 pub use policy::*;

@@ -39,6 +39,12 @@ pub struct PolicyRule {
     pub action: PolicyAction,
 }
 
+impl PolicyRule {
+    /// The protocols that may be given by name.
+    pub const PROTOCOL_NAMES: &[(&str, u8)] =
+        &[("icmp", 1), ("tcp", 6), ("udp", 17), ("gre", 47), ("esp", 50), ("sctp", 132)];
+}
+
 /// A MAC rule wins over a prefix rule, and a longer prefix over a shorter.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct GroupRule {
