@@ -1,12 +1,30 @@
 //! Ethernet addresses.
 
 use std::fmt;
+use std::net::IpAddr;
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone,
+    Copy,
+    Default,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+    Serialize,
+    Deserialize,
+    FromBytes,
+    IntoBytes,
+    KnownLayout,
+    Immutable,
+)]
 #[serde(try_from = "String", into = "String")]
+#[repr(transparent)]
 pub struct MacAddr(pub [u8; 6]);
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -27,6 +45,26 @@ impl MacAddr {
     #[inline]
     pub fn is_station(self) -> bool {
         !self.is_group() && self != Self::ZERO
+    }
+
+    /// Whether this is one of the IEEE 802.1D addresses that no bridge forwards (BPDU, LACP, LLDP),
+    /// or Cisco's for CDP, VTP and per-VLAN spanning tree.
+    pub fn is_link_control(self) -> bool {
+        matches!(self.0, [1, 0x80, 0xc2, 0, 0, 0..=0x0f] | [1, 0, 0x0c, 0xcc, 0xcc, 0xcc | 0xcd])
+    }
+
+    /// The address that frames for an IP multicast group go to.
+    pub fn of_group(group: IpAddr) -> Self {
+        match group {
+            IpAddr::V4(group) => {
+                let [_, b, c, d] = group.octets();
+                Self([1, 0, 0x5e, b & 0x7f, c, d])
+            }
+            IpAddr::V6(group) => {
+                let [.., a, b, c, d] = group.octets();
+                Self([0x33, 0x33, a, b, c, d])
+            }
+        }
     }
 
     /// The six bytes as one number, for hashing and comparing. First byte lowest.

@@ -1,0 +1,44 @@
+//! Ethernet II and 802.1Q.
+
+use zerocopy::network_endian::U16;
+
+use crate::{MacAddr, header};
+
+pub mod ether_type {
+    pub const IPV4: u16 = 0x0800;
+    pub const ARP: u16 = 0x0806;
+    pub const VLAN: u16 = 0x8100;
+    pub const IPV6: u16 = 0x86dd;
+    pub const SERVICE_VLAN: u16 = 0x88a8;
+}
+
+header! {
+    pub struct EthernetHeader {
+        pub destination: MacAddr,
+        pub source: MacAddr,
+        pub ether_type: U16,
+    }
+}
+
+header! {
+    /// What follows an EtherType of [`ether_type::VLAN`].
+    pub struct VlanTag {
+        pub control: U16,
+        pub ether_type: U16,
+    }
+}
+
+impl EthernetHeader {
+    #[inline(always)]
+    pub fn new(destination: MacAddr, source: MacAddr, ether_type: u16) -> Self {
+        Self { destination, source, ether_type: ether_type.into() }
+    }
+}
+
+impl VlanTag {
+    /// 0 marks a frame that has a priority but no VLAN.
+    #[inline]
+    pub fn vlan(&self) -> u16 {
+        self.control.get() & 0x0fff
+    }
+}

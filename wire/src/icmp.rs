@@ -1,0 +1,84 @@
+//! ICMP and ICMPv6: echo and errors (RFC 792, RFC 1191, RFC 4443).
+
+use zerocopy::IntoBytes;
+use zerocopy::network_endian::U32;
+
+use crate::ip::{IpHeader, protocol};
+use crate::{checksum, header};
+
+header! {
+    pub struct IcmpHeader {
+        pub kind: u8,
+        pub code: u8,
+        pub checksum: [u8; 2],
+        pub parameter: U32,
+    }
+}
+
+/// Why a router gave up on a packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum IcmpError {
+    TimeExceeded,
+    TooBig { mtu: u16 },
+    Unreachable,
+    PortUnreachable,
+}
+
+/// The ICMP of an IP version.
+pub const fn protocol_of<Ip: IpHeader>() -> u8 {
+    if Ip::IS_V6 { protocol::ICMPV6 } else { protocol::ICMP }
+}
+
+/// The longest that an error may be, IP header included.
+pub const fn max_error_len<Ip: IpHeader>() -> usize {
+    if Ip::IS_V6 { 1280 } else { 576 }
+}
+
+/// The checksum sum of `message` as it is, inside a packet with header `ip`.
+pub fn sum<Ip: IpHeader>(ip: &Ip, message: &[u8]) -> u64 {
+    pseudo_sum(ip, message.len()) + checksum::sum(message)
+}
+
+fn pseudo_sum<Ip: IpHeader>(ip: &Ip, len: usize) -> u64 {
+    if Ip::IS_V6 { ip.pseudo_sum(protocol::ICMPV6, len) } else { 0 }
+}
+
+impl IcmpHeader {
+    pub(crate) fn new(kind: u8, code: u8, parameter: u32) -> Self {
+        Self { kind, code, checksum: [0, 0], parameter: parameter.into() }
+    }
+
+    pub fn error<Ip: IpHeader>(error: IcmpError) -> Self {
+        match (error, Ip::IS_V6) {
+            (IcmpError::TimeExceeded, false) => Self::new(11, 0, 0),
+            (IcmpError::TimeExceeded, true) => Self::new(3, 0, 0),
+            (IcmpError::TooBig { mtu }, false) => Self::new(3, 4, mtu.into()),
+            (IcmpError::TooBig { mtu }, true) => Self::new(2, 0, mtu.into()),
+            (IcmpError::Unreachable, false) => Self::new(3, 0, 0),
+            (IcmpError::Unreachable, true) => Self::new(1, 0, 0),
+            (IcmpError::PortUnreachable, false) => Self::new(3, 3, 0),
+            (IcmpError::PortUnreachable, true) => Self::new(1, 4, 0),
+        }
+    }
+
+    /// An error must never be answered with another.
+    pub fn is_error<Ip: IpHeader>(&self) -> bool {
+        if Ip::IS_V6 { self.kind < 128 } else { matches!(self.kind, 3 | 4 | 5 | 11 | 12) }
+    }
+
+    /// The header of the reply, if this is an echo request.
+    pub fn echo_reply<Ip: IpHeader>(&self) -> Option<Self> {
+        let (request, reply) = if Ip::IS_V6 { (128, 129) } else { (8, 0) };
+        (self.kind == request).then(|| Self::new(reply, 0, self.parameter.get()))
+    }
+
+    /// This header with the checksum for `body` in a packet with header `ip`.
+    pub fn sealed<Ip: IpHeader>(mut self, ip: &Ip, body: &[u8]) -> Self {
+        self.checksum = [0, 0];
+        let own = self.as_bytes();
+        self.checksum = checksum::finish(
+            pseudo_sum(ip, own.len() + body.len()) + checksum::sum(own) + checksum::sum(body),
+        );
+        self
+    }
+}

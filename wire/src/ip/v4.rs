@@ -1,0 +1,165 @@
+//! The IPv4 header (RFC 791).
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use zerocopy::IntoBytes;
+use zerocopy::network_endian::U16;
+
+use super::{Fragment, IpHeader, Transport};
+use crate::ethernet::ether_type;
+use crate::{Header, checksum, header};
+
+const PLAIN_HEADER: u8 = 0x45;
+const DONT_FRAGMENT: u16 = 0x4000;
+const MORE_FRAGMENTS: u16 = 0x2000;
+const FRAGMENT_OFFSET: u16 = 0x1fff;
+
+header! {
+    pub struct Ipv4Header {
+        version_and_len: u8,
+        traffic_class: u8,
+        total_len: U16,
+        identification: U16,
+        fragment: U16,
+        ttl: u8,
+        protocol: u8,
+        checksum: [u8; 2],
+        source: [u8; 4],
+        destination: [u8; 4],
+    }
+}
+
+impl Ipv4Header {
+    #[inline(always)]
+    fn header_len(&self) -> usize {
+        usize::from(self.version_and_len & 0x0f) * 4
+    }
+
+    /// A header for [`Self::fill_from`]: its checksum field holds the sum of what never changes.
+    pub fn template(source: Ipv4Addr, destination: Ipv4Addr, protocol: u8) -> Self {
+        let mut header = Self::new(source, destination, protocol, 0, 0);
+        header.total_len = U16::ZERO;
+        header.checksum = [0, 0];
+        header.checksum = checksum::fold(checksum::sum(header.as_bytes())).to_ne_bytes();
+        header
+    }
+
+    /// Completes a copy of `template` for one packet.
+    #[inline(always)]
+    pub fn fill_from(&mut self, template: &Self, payload_len: usize, ttl: u8, traffic_class: u8) {
+        let total_len = (Self::LEN + payload_len) as u16;
+        self.traffic_class = traffic_class;
+        self.total_len = total_len.into();
+        self.ttl = ttl;
+        // Summed in host order, so that only the result needs swapping.
+        let sum = u32::from(u16::from_be_bytes(template.checksum))
+            + u32::from(total_len)
+            + (u32::from(ttl) << 8)
+            + u32::from(traffic_class);
+        self.checksum = (!(sum.wrapping_add(sum.rotate_left(16)) >> 16) as u16).to_be_bytes();
+    }
+}
+
+impl IpHeader for Ipv4Header {
+    type Address = Ipv4Addr;
+    const ETHER_TYPE: u16 = ether_type::IPV4;
+    const IS_V6: bool = false;
+
+    fn new(
+        source: Ipv4Addr,
+        destination: Ipv4Addr,
+        protocol: u8,
+        payload_len: usize,
+        ttl: u8,
+    ) -> Self {
+        let mut header = Self {
+            version_and_len: PLAIN_HEADER,
+            traffic_class: 0,
+            total_len: ((Self::LEN + payload_len) as u16).into(),
+            // RFC 6864: a datagram that is never fragmented needs no identification.
+            identification: U16::ZERO,
+            fragment: DONT_FRAGMENT.into(),
+            ttl,
+            protocol,
+            checksum: [0, 0],
+            source: source.octets(),
+            destination: destination.octets(),
+        };
+        header.checksum = checksum::finish(checksum::sum(header.as_bytes()));
+        header
+    }
+
+    #[inline(always)]
+    fn parse(bytes: &[u8]) -> Option<(&Self, &[u8])> {
+        let (header, _) = Self::split(bytes)?;
+        let packet = bytes.get(..header.total_len.get().into())?;
+        (matches!(header.version_and_len, PLAIN_HEADER..=0x4f)
+            && header.header_len() <= packet.len())
+        .then_some((header, packet))
+    }
+
+    fn address(address: IpAddr) -> Option<Ipv4Addr> {
+        match address {
+            IpAddr::V4(address) => Some(address),
+            IpAddr::V6(_) => None,
+        }
+    }
+
+    #[inline(always)]
+    fn source(&self) -> Ipv4Addr {
+        self.source.into()
+    }
+
+    #[inline(always)]
+    fn destination(&self) -> Ipv4Addr {
+        self.destination.into()
+    }
+
+    #[inline(always)]
+    fn ttl(&self) -> u8 {
+        self.ttl
+    }
+
+    #[inline(always)]
+    fn traffic_class(&self) -> u8 {
+        self.traffic_class
+    }
+
+    #[inline(always)]
+    fn rewrite(&mut self, ttl: u8, traffic_class: u8) {
+        let old = u16::from_be_bytes([self.ttl, self.traffic_class]);
+        let new = u16::from_be_bytes([ttl, traffic_class]);
+        // The TTL is the high byte of its word and the class the low byte of another, so to the
+        // checksum the two are one word.
+        let sum = u32::from(!u16::from_be_bytes(self.checksum)) + u32::from(!old) + u32::from(new);
+        self.checksum = (!(sum.wrapping_add(sum.rotate_left(16)) >> 16) as u16).to_be_bytes();
+        self.ttl = ttl;
+        self.traffic_class = traffic_class;
+    }
+
+    #[inline(always)]
+    fn dont_fragment(&self) -> bool {
+        self.fragment.get() & DONT_FRAGMENT != 0
+    }
+
+    #[inline(always)]
+    fn transport(&self, _packet: &[u8]) -> Transport {
+        let field = self.fragment.get();
+        let fragment = (field & (MORE_FRAGMENTS | FRAGMENT_OFFSET) != 0).then(|| Fragment {
+            id: u32::from(self.protocol) << 16 | u32::from(self.identification.get()),
+            offset: (field & FRAGMENT_OFFSET) * 8,
+        });
+        Transport { protocol: self.protocol, offset: self.header_len(), fragment }
+    }
+
+    #[inline(always)]
+    fn address_sum(&self) -> u64 {
+        u64::from(u32::from_ne_bytes(self.source)) + u64::from(u32::from_ne_bytes(self.destination))
+    }
+
+    #[inline(always)]
+    fn address_mix(&self) -> u64 {
+        u64::from(u32::from_le_bytes(self.source))
+            | u64::from(u32::from_le_bytes(self.destination)) << 32
+    }
+}
