@@ -1,0 +1,153 @@
+//! CPU time for each delivered packet, with the tester and the contender on one core.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+
+use super::tested_rigs;
+use crate::contenders::{Contender, Rig};
+use crate::cpu::{Meter, ruling_core};
+use crate::report::{Outcome, Report, Row, Target, chart};
+use crate::settings::Settings;
+use crate::traffic::{Direction, Size, Tester, Traffic};
+
+const GROSS: &str = "gross";
+const NET: &str = "net";
+
+fn table(size: Size) -> String {
+    format!("CPU time a delivered packet, {size}")
+}
+
+fn metric(direction: Direction, kind: &str) -> String {
+    format!("{direction} {kind}")
+}
+
+pub fn run(settings: &Settings) -> Result<Outcome> {
+    let mut rigs = tested_rigs(settings)?;
+    let mut outcome = Outcome::default();
+    // The targets rest on the smallest size, so it gets the most rounds.
+    let (most, fewer) = settings.effort.pick((1, 1), (11, 3), (41, 11));
+    for (size, rounds) in [(Size::Small, most), (Size::Imix, fewer), (Size::Large, fewer)] {
+        for _ in 0..rounds {
+            for direction in Direction::BOTH {
+                round(settings, &mut rigs, direction, size, &mut outcome)?;
+            }
+        }
+    }
+    outcome.targets = targets(&outcome);
+    Ok(outcome)
+}
+
+fn round(
+    settings: &Settings,
+    rigs: &mut [(Tester, Rig)],
+    direction: Direction,
+    size: Size,
+    outcome: &mut Outcome,
+) -> Result<()> {
+    let mut tester_alone = None;
+    for (tester, rig) in rigs {
+        let name = rig.contender.name();
+        let traffic =
+            Traffic { direction, size, job: rig.contender.job(), spread: settings.spread };
+        let sample = rig.turn(|process| measure(settings, tester, traffic, process))?;
+        let mut record = |kind, nanoseconds| {
+            outcome.record(&table(size), name, &metric(direction, kind), "ns", nanoseconds);
+        };
+        record(GROSS, sample.nanoseconds);
+        match tester_alone {
+            None => tester_alone = Some(sample.nanoseconds),
+            Some(alone) => record(NET, sample.nanoseconds - alone),
+        }
+        for (happened, what) in [
+            (sample.loss > 0.001, "lost over 0.1% of the packets"),
+            (sample.idle_share > 0.05, "ran out of packets, and may be charged for spinning,"),
+        ] {
+            let note = format!("{name} {what} in a round of {direction}, {size}.");
+            if happened && !outcome.notes.contains(&note) {
+                outcome.notes.push(note);
+            }
+        }
+    }
+    Ok(())
+}
+
+struct Sample {
+    nanoseconds: f64,
+    loss: f64,
+    idle_share: f64,
+}
+
+fn measure(
+    settings: &Settings,
+    tester: &mut Tester,
+    traffic: Traffic,
+    process: Option<u32>,
+) -> Result<Sample> {
+    let duration = Duration::from_millis(settings.effort.pick(20, 130, 250));
+    let core = settings.cores.contender;
+    ruling_core(core, || {
+        let mut run = tester.prepare(traffic)?;
+        run.restart();
+        run.closed_loop(duration / 6)?;
+        let meter = Meter::start(core, process)?;
+        let mut delivered = run.closed_loop(duration)?;
+        if delivered == 0 {
+            // A busy machine can keep the contender off its core for a short trial's whole length.
+            delivered = run.closed_loop(Duration::from_secs(1))?;
+        }
+        let (seconds, idle_share) = (meter.seconds()?, run.idle_share());
+        let tally = run.finish()?;
+        run.check_right()?;
+        ensure!(delivered > 0, "it stopped forwarding: {tally:?}");
+        Ok(Sample { nanoseconds: seconds * 1e9 / delivered as f64, loss: tally.loss(), idle_share })
+    })
+}
+
+fn small_frames<'a>(
+    outcome: &'a Outcome,
+    contender: Contender,
+    direction: Direction,
+    kind: &str,
+) -> Option<&'a Row> {
+    outcome.row(&table(Size::Small), contender.name(), &metric(direction, kind))
+}
+
+/// Each compares like with like: routing with routing, and bridging with bridging.
+fn targets(outcome: &Outcome) -> Vec<Target> {
+    use Contender::*;
+    let comparisons = [
+        (XtrRouted, Null, GROSS, 0.9),
+        (XtrBridged, Null, GROSS, 0.9),
+        (XtrPolicy, Null, GROSS, 0.9),
+        (XtrRouted, KernelRouted, NET, 1.2),
+        (XtrBridged, KernelBridged, NET, 1.2),
+        (XtrRouted, OvsRouted, NET, 1.2),
+        (XtrBridged, OvsBridged, NET, 1.2),
+    ];
+    let target = |(xtr, rival, kind, least): (Contender, Contender, &str, f64), direction| {
+        let cost = |contender| small_frames(outcome, contender, direction, kind);
+        let name = format!("{} / {}: {direction} rate, 64 bytes, {kind}", xtr.name(), rival.name());
+        Some(Target::at_least(name, cost(rival)?.ratio_to(cost(xtr)?), least))
+    };
+    let both = |comparison| Direction::BOTH.map(|direction| target(comparison, direction));
+    comparisons.into_iter().flat_map(both).flatten().collect()
+}
+
+/// The net cost of small frames as SVG, if it was measured.
+pub fn svg(report: &Report) -> Option<String> {
+    let rows = |direction| {
+        let (table, metric) = (table(Size::Small), metric(direction, NET));
+        report
+            .outcome
+            .rows
+            .iter()
+            .filter(|row| row.table == table && row.metric == metric)
+            .collect()
+    };
+    let panels: [(_, Vec<_>); 2] =
+        [("Encapsulation", rows(Direction::Encap)), ("Decapsulation", rows(Direction::Decap))];
+    let title =
+        "CPU nanoseconds for a 64-byte packet on veth, net of the generator (less is better)";
+    (!panels[0].1.is_empty()).then(|| chart(title, &report.machine, &panels))
+}

@@ -1,0 +1,46 @@
+//! The few system calls that nix does not wrap.
+#![allow(unsafe_code)]
+
+use std::io;
+use std::os::fd::AsRawFd;
+
+fn checked(result: libc::c_int) -> io::Result<()> {
+    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
+}
+
+/// Gives the calling thread, and all that it starts, the highest ordinary priority.
+pub fn raise_priority() -> io::Result<()> {
+    // SAFETY: the call takes no pointers.
+    checked(unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, -20) })
+}
+
+/// Makes the calling thread preempt every ordinary one.
+pub fn become_real_time() -> io::Result<()> {
+    let priority = libc::sched_param { sched_priority: 1 };
+    // SAFETY: `priority` outlives the call.
+    checked(unsafe { libc::sched_setscheduler(0, libc::SCHED_FIFO, &priority) })
+}
+
+pub fn set_socket_option(
+    socket: &impl AsRawFd,
+    level: i32,
+    name: i32,
+    value: u32,
+) -> io::Result<()> {
+    // SAFETY: the pointer and the length describe `value`, which outlives the call.
+    checked(unsafe {
+        libc::setsockopt(socket.as_raw_fd(), level, name, (&raw const value).cast(), 4)
+    })
+}
+
+/// Has libxdp attach its redirect program directly. Its dispatcher costs time per packet, and pins
+/// programs by interface index, which is not unique across namespaces. Also quiets libbpf.
+///
+/// Must be called before a second thread exists.
+pub fn configure_libxdp() {
+    // SAFETY: `main` calls this first, when nothing else can read the environment.
+    unsafe {
+        std::env::set_var("LIBXDP_SKIP_DISPATCHER", "1");
+        std::env::set_var("LIBBPF_LOG_LEVEL", "warn");
+    }
+}
