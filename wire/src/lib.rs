@@ -3,6 +3,7 @@
 
 pub mod arp;
 pub mod checksum;
+pub mod control;
 pub mod dhcp;
 pub mod ethernet;
 pub mod icmp;
