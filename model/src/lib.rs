@@ -5,6 +5,7 @@ pub mod channel;
 pub mod config;
 mod eid;
 mod ids;
+pub mod lisp;
 mod mapping;
 pub mod views;
 

@@ -1,0 +1,41 @@
+//! Everything that the agent counts. The names are those of `xtr show counters`.
+
+macro_rules! counters {
+    ($($counter:ident = $name:literal,)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Counter { $($counter,)* }
+
+        pub const NAMES: &[&str] = &[$($name,)*];
+    };
+}
+
+counters! {
+    Misses = "misses",
+    MissesDropped = "misses-dropped",
+    RequestsSent = "map-requests-sent",
+    RequestsReceived = "map-requests-received",
+    RequestsUnanswered = "map-requests-unanswered",
+    RepliesSent = "map-replies-sent",
+    RepliesReceived = "map-replies-received",
+    RegistersSent = "map-registers-sent",
+    NotifiesReceived = "map-notifies-received",
+    NotifyAcksSent = "map-notify-acks-sent",
+    SolicitationsSent = "smrs-sent",
+    SolicitationsReceived = "smrs-received",
+    Moves = "moves",
+    Duplicates = "duplicates",
+    CacheEvictions = "cache-evictions",
+    DatabaseFull = "database-full",
+    SendErrors = "send-errors",
+    ForwarderErrors = "forwarder-errors",
+    IgnoredEvent = "ignored-event",
+    IgnoredMalformed = "ignored-malformed",
+    IgnoredUnexpected = "ignored-unexpected",
+    IgnoredNonce = "ignored-unknown-nonce",
+    IgnoredUnrelated = "ignored-unrelated-reply",
+    IgnoredAuthentication = "ignored-authentication",
+    IgnoredNotOurs = "ignored-not-our-eid",
+    IgnoredNoItrRloc = "ignored-no-itr-rloc",
+    IgnoredNotCached = "ignored-smr-not-cached",
+    IgnoredRateLimit = "ignored-rate-limit",
+}

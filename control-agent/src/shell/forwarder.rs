@@ -1,0 +1,158 @@
+//! The connection to the forwarder: events in and commands out, many to a system call.
+
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind, Write};
+use std::path::{Path, PathBuf};
+use std::task::Context;
+use std::time::{Duration, Instant};
+
+use socket2::{Domain, SockAddr, Socket, Type};
+use tokio::net::UnixStream;
+use tracing::{info, warn};
+use xtr_model::channel::{self, MAX_LINE, Open, VERSION};
+
+use crate::agent::Agent;
+
+const RECONNECT: Duration = Duration::from_millis(20);
+/// After a forwarder has hung up on our hello.
+const RECONNECT_REFUSED: Duration = Duration::from_millis(250);
+/// The two start together, so a shorter wait is not worth a log line.
+const QUIET_WAIT: Duration = Duration::from_secs(10);
+const READ_BYTES: usize = 64 * 1024;
+/// Holds a whole map-cache. A forwarder that falls further behind gets a fresh start.
+const MAX_BACKLOG: usize = 512 << 20;
+const IDLE_BACKLOG_CAPACITY: usize = 1 << 20;
+
+pub struct Forwarder {
+    path: PathBuf,
+    connection: Option<Connection>,
+    retry: Instant,
+    /// When to say that we are still waiting.
+    report: Option<Instant>,
+}
+
+struct Connection {
+    stream: UnixStream,
+    /// The start of a line whose end has not come yet.
+    input: Vec<u8>,
+    backlog: VecDeque<u8>,
+}
+
+impl Forwarder {
+    pub fn new(path: PathBuf) -> Self {
+        let now = Instant::now();
+        Self { path, connection: None, retry: now, report: Some(now + QUIET_WAIT) }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.connection.is_none().then_some(self.retry)
+    }
+
+    pub fn is_ready(&self, context: &mut Context) -> bool {
+        self.connection.as_ref().is_some_and(|Connection { stream, backlog, .. }| {
+            stream.poll_read_ready(context).is_ready()
+                || !backlog.is_empty() && stream.poll_write_ready(context).is_ready()
+        })
+    }
+
+    pub fn receive(&mut self, now: Instant, agent: &mut Agent) {
+        match &mut self.connection {
+            Some(connection) => {
+                if let Err(error) = connection.read(now, agent) {
+                    self.close(now, agent, &error);
+                }
+            }
+            None if now >= self.retry => self.connect(now),
+            None => {}
+        }
+    }
+
+    pub fn send(&mut self, now: Instant, agent: &mut Agent) {
+        let Some(connection) = &mut self.connection else {
+            // The next connection starts from the agent's tables, not from these.
+            while agent.poll_command().is_some() {}
+            return;
+        };
+        if let Err(error) = connection.write(agent) {
+            self.close(now, agent, &error);
+        }
+    }
+
+    fn connect(&mut self, now: Instant) {
+        self.retry = now + RECONNECT;
+        match Connection::open(&self.path) {
+            Ok(connection) => self.connection = Some(connection),
+            Err(error) => {
+                if self.report.take_if(|report| *report <= now).is_some() {
+                    warn!("still waiting for the forwarder at {}: {error}", self.path.display());
+                }
+            }
+        }
+    }
+
+    fn close(&mut self, now: Instant, agent: &mut Agent, error: &io::Error) {
+        self.connection = None;
+        if agent.handle_disconnect() {
+            info!("lost the forwarder ({error}); reconnecting");
+            self.report = Some(now + QUIET_WAIT);
+        } else {
+            self.retry = now + RECONNECT_REFUSED;
+        }
+    }
+}
+
+impl Connection {
+    fn open(path: &Path) -> io::Result<Self> {
+        let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+        socket.set_nonblocking(true)?;
+        socket.connect(&SockAddr::unix(path)?)?;
+        let mut hello = Vec::new();
+        channel::encode(&Open::Hello { version: VERSION }, &mut hello);
+        let stream = UnixStream::from_std(socket.into())?;
+        Ok(Self { stream, input: Vec::new(), backlog: hello.into() })
+    }
+
+    fn read(&mut self, now: Instant, agent: &mut Agent) -> io::Result<()> {
+        let mut chunk = [0; READ_BYTES];
+        let length = match self.stream.try_read(&mut chunk) {
+            Ok(0) => return Err(io::Error::other("it closed the connection")),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(()),
+            result => result?,
+        };
+        self.input.extend_from_slice(&chunk[..length]);
+        let whole = self.input.iter().rposition(|&byte| byte == b'\n').map_or(0, |end| end + 1);
+        for line in self.input[..whole].split_inclusive(|&byte| byte == b'\n') {
+            match serde_json::from_slice(line) {
+                Ok(event) => agent.handle_event(now, event),
+                Err(error) => agent.handle_unreadable(now, &error),
+            }
+        }
+        self.input.drain(..whole);
+        if self.input.len() > MAX_LINE {
+            return Err(io::Error::other("it sent a line that is too long"));
+        }
+        Ok(())
+    }
+
+    fn write(&mut self, agent: &mut Agent) -> io::Result<()> {
+        let mut line = Vec::new();
+        while let Some(command) = agent.poll_command() {
+            line.clear();
+            channel::encode(&command, &mut line);
+            self.backlog.write_all(&line)?;
+        }
+        while !self.backlog.is_empty() {
+            match self.stream.try_write(self.backlog.as_slices().0) {
+                Ok(written) => drop(self.backlog.drain(..written)),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => break,
+                Err(error) => return Err(error),
+            }
+        }
+        if self.backlog.is_empty() {
+            self.backlog.shrink_to(IDLE_BACKLOG_CAPACITY);
+        } else if self.backlog.len() > MAX_BACKLOG {
+            return Err(io::Error::other("it does not read its commands"));
+        }
+        Ok(())
+    }
+}
