@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use rand::seq::SliceRandom;
 
 use super::tested_rigs;
 use crate::contenders::{Contender, Rig};
@@ -25,8 +26,9 @@ fn metric(direction: Direction, kind: &str) -> String {
 pub fn run(settings: &Settings) -> Result<Outcome> {
     let mut rigs = tested_rigs(settings)?;
     let mut outcome = Outcome::default();
+    // A shared machine's speed drifts within a second, so turns are short and many.
     // The targets rest on the smallest size, so it gets the most rounds.
-    let (most, fewer) = settings.effort.pick((1, 1), (11, 3), (41, 11));
+    let (most, fewer) = settings.effort.pick((1, 1), (41, 7), (151, 31));
     for (size, rounds) in [(Size::Small, most), (Size::Imix, fewer), (Size::Large, fewer)] {
         for _ in 0..rounds {
             for direction in Direction::BOTH {
@@ -45,19 +47,25 @@ fn round(
     size: Size,
     outcome: &mut Outcome,
 ) -> Result<()> {
-    let mut tester_alone = None;
-    for (tester, rig) in rigs {
-        let name = rig.contender.name();
+    // A fixed order would give each contender the same predecessor, and its leftovers, each time.
+    let mut order: Vec<_> = (0..rigs.len()).collect();
+    order.shuffle(&mut rand::rng());
+    let mut samples = vec![Sample::default(); rigs.len()];
+    for place in order {
+        let (tester, rig) = &mut rigs[place];
         let traffic =
             Traffic { direction, size, job: rig.contender.job(), spread: settings.spread };
-        let sample = rig.turn(|process| measure(settings, tester, traffic, process))?;
+        samples[place] = rig.turn(|process| measure(settings, tester, traffic, process))?;
+    }
+    let tester_alone = samples[0].nanoseconds;
+    for ((_, rig), sample) in rigs.iter().zip(samples) {
+        let name = rig.contender.name();
         let mut record = |kind, nanoseconds| {
             outcome.record(&table(size), name, &metric(direction, kind), "ns", nanoseconds);
         };
         record(GROSS, sample.nanoseconds);
-        match tester_alone {
-            None => tester_alone = Some(sample.nanoseconds),
-            Some(alone) => record(NET, sample.nanoseconds - alone),
+        if rig.contender != Contender::Cable {
+            record(NET, sample.nanoseconds - tester_alone);
         }
         for (happened, what) in [
             (sample.loss > 0.001, "lost over 0.1% of the packets"),
@@ -72,6 +80,7 @@ fn round(
     Ok(())
 }
 
+#[derive(Clone, Default)]
 struct Sample {
     nanoseconds: f64,
     loss: f64,
@@ -84,12 +93,12 @@ fn measure(
     traffic: Traffic,
     process: Option<u32>,
 ) -> Result<Sample> {
-    let duration = Duration::from_millis(settings.effort.pick(20, 130, 250));
+    let duration = Duration::from_millis(settings.effort.pick(20, 30, 50));
     let core = settings.cores.contender;
     ruling_core(core, || {
         let mut run = tester.prepare(traffic)?;
         run.restart();
-        run.closed_loop(duration / 6)?;
+        run.closed_loop(duration / 3)?;
         let meter = Meter::start(core, process)?;
         let mut delivered = run.closed_loop(duration)?;
         if delivered == 0 {
