@@ -67,6 +67,8 @@ pub fn ruling_core<T: Send>(cpu: usize, work: impl FnOnce() -> Result<T> + Send)
 
 /// All the time that one core is busy, whoever runs there: so softirqs and kernel threads count.
 /// Added to it are softirqs on the other cores, and the contender's threads that are not pinned.
+///
+/// Time stolen by a hypervisor stays in: the kernel reports it too coarsely for short turns.
 pub struct Meter {
     core: usize,
     process: Option<u32>,
@@ -98,9 +100,8 @@ fn kernel_correction(proc_stat: &str, core: usize) -> Option<f64> {
     let mut ticks = 0.0;
     for line in proc_stat.lines().skip(1).filter_map(|line| line.strip_prefix("cpu")) {
         let fields: Vec<f64> = line.split(' ').filter_map(|field| field.parse().ok()).collect();
-        let &[cpu, _user, _nice, _system, idle, iowait, _irq, softirq, steal] =
-            fields.first_chunk()?;
-        ticks += if cpu as usize == core { -(idle + iowait + steal) } else { softirq };
+        let &[cpu, _user, _nice, _system, idle, iowait, _irq, softirq] = fields.first_chunk()?;
+        ticks += if cpu as usize == core { -(idle + iowait) } else { softirq };
     }
     Some(ticks / TICKS_A_SECOND)
 }
@@ -124,6 +125,6 @@ mod tests {
     fn idle_time_here_is_taken_off_and_softirq_time_elsewhere_added() {
         let stat = "cpu  9 9 9 9 9 9 9 9 0 0\ncpu0 1 1 1 7000 1 1 50 1 0 0\n\
                     cpu1 1 1 1 200 20 1 900 5 0 0\nintr 1 2\n";
-        assert_eq!(kernel_correction(stat, 1), Some(-1.75));
+        assert_eq!(kernel_correction(stat, 1), Some(-1.7));
     }
 }

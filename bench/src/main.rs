@@ -1,10 +1,12 @@
 //! The benchmark: xtr against its rivals, on links that it builds itself. See docs/benchmark.md.
 
+mod channel;
 mod contenders;
 mod cpu;
 mod interrupt;
 mod null;
 mod parts;
+mod population;
 mod report;
 mod settings;
 mod sys;

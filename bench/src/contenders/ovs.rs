@@ -78,7 +78,7 @@ fn configure_bridges(rig: &Rig, job: Job, destinations: u32) -> Result<()> {
     rig.node.ip("link set br-phy up")?;
     rig.configure_underlay("br-phy")?;
     run(rig, &format!("ovs-appctl tnl/neigh/set br-phy {NEXT_HOP} {NEXT_HOP_MAC}"))?;
-    // With NORMAL alone, what it sends to a next hop that it has not heard from is flooded.
+    // NORMAL would flood, since the tester's next hop is silent while it only receives.
     run(rig, "ovs-ofctl add-flow br-phy priority=1,in_port=LOCAL,actions=output:underlay")?;
 
     let route = |to| format!("dec_ttl,mod_dl_src:{GATEWAY_MAC},mod_dl_dst:{to}");

@@ -1,6 +1,8 @@
 //! One contender in a lab of its own: `host` ---- `node` ---- `fabric`.
 
 use std::fs;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use xtr_lab::{Lab, Namespace, Node, Process, Signal, veth};
@@ -77,7 +79,7 @@ impl Rig {
                 command.arg(settings.cores.contender.to_string());
                 command.args(settings.null_options.split_whitespace());
                 let mut process = self.node.spawn_command("null", &mut command)?;
-                process.wait_for_log(null::READY, std::time::Duration::from_secs(20))?;
+                process.wait_for_log(null::READY, Duration::from_secs(20))?;
                 Running::Null(process)
             }
             Contender::KernelRouted | Contender::KernelBridged => {
@@ -125,6 +127,14 @@ impl Rig {
         Ok(())
     }
 
+    /// Where xtr has its sockets.
+    pub fn run_dir(&self) -> Option<PathBuf> {
+        match &self.running {
+            Running::Xtr(node) => Some(node.run_dir().to_owned()),
+            _ => None,
+        }
+    }
+
     fn process(&mut self) -> Option<&mut Process> {
         match &mut self.running {
             Running::Nothing | Running::Kernel => None,
@@ -145,7 +155,7 @@ impl Rig {
         self.node.add_route(REMOTE_RLOC_PREFIX, &NEXT_HOP.to_string())
     }
 
-    pub(super) fn dir(&self) -> &std::path::Path {
+    pub(super) fn dir(&self) -> &Path {
         self.lab.dir()
     }
 

@@ -18,6 +18,7 @@ pub fn run(settings: &Settings) -> Result<Outcome> {
     let mut rigs = tested_rigs(settings)?;
     rigs.iter().try_for_each(|(_, rig)| rig.give_own_core(settings.cores.contender))?;
     let mut outcome = Outcome::default();
+    let mut unsaturated = Vec::new();
     for _ in 0..settings.effort.pick(1, 3, 5) {
         for direction in Direction::BOTH {
             let table =
@@ -26,20 +27,37 @@ pub fn run(settings: &Settings) -> Result<Outcome> {
                 let (job, spread) = (rig.contender.job(), settings.spread);
                 let traffic = Traffic { direction, size: Size::Small, job, spread };
                 let work = || measure(settings, tester, traffic);
-                let (rate, latencies) = rig.turn(|_| on_core(settings.cores.tester, work))?;
+                let Sample { rate, tester_limited, latencies } =
+                    rig.turn(|_| on_core(settings.cores.tester, work))?;
                 let name = rig.contender.name();
                 outcome.record(&table, name, "rate", "Mpps", rate / 1e6);
+                if tester_limited && !unsaturated.contains(&name) {
+                    unsaturated.push(name);
+                }
                 for ((metric, _), latency) in QUANTILES.iter().zip(latencies) {
                     outcome.record(&table, name, metric, "µs", latency);
                 }
             }
         }
     }
+    if !unsaturated.is_empty() {
+        outcome.notes.push(format!(
+            "In at least one round, the rate at under 0.1% loss was the tester's own limit for: {}.",
+            unsaturated.join("; ")
+        ));
+    }
     Ok(outcome)
 }
 
-/// The rate in packets a second, and each quantile's latency in microseconds.
-fn measure(settings: &Settings, tester: &mut Tester, traffic: Traffic) -> Result<(f64, [f64; 3])> {
+struct Sample {
+    /// Packets a second.
+    rate: f64,
+    tester_limited: bool,
+    /// Microseconds at each of the [`QUANTILES`].
+    latencies: [f64; 3],
+}
+
+fn measure(settings: &Settings, tester: &mut Tester, traffic: Traffic) -> Result<Sample> {
     let (steps, milliseconds) = settings.effort.pick((1, 20), (5, 100), (7, 500));
     let duration = Duration::from_millis(milliseconds);
     let mut run = tester.prepare(traffic)?;
@@ -49,7 +67,8 @@ fn measure(settings: &Settings, tester: &mut Tester, traffic: Traffic) -> Result
     };
     let flat_out = trial(f64::INFINITY, duration)?;
     let (mut passed, mut ceiling) = (0.0, flat_out.offered);
-    if flat_out.tally.loss() < LOSS_LIMIT {
+    let tester_limited = flat_out.tally.loss() < LOSS_LIMIT;
+    if tester_limited {
         passed = ceiling;
     } else {
         for _ in 0..steps {
@@ -66,5 +85,6 @@ fn measure(settings: &Settings, tester: &mut Tester, traffic: Traffic) -> Result
     let rate = if passed > 0.0 { passed } else { ceiling } / 2.0;
     let latency = trial(rate, duration * 2)?.latency;
     ensure!(!latency.is_empty(), "nothing arrived at {rate:.0} packets a second");
-    Ok((passed, QUANTILES.map(|(_, share)| latency.value_at_quantile(share) as f64 / 1e3)))
+    let latencies = QUANTILES.map(|(_, share)| latency.value_at_quantile(share) as f64 / 1e3);
+    Ok(Sample { rate: passed, tester_limited, latencies })
 }

@@ -1,7 +1,9 @@
 //! The parts of the benchmark. Each is one function from the settings to rows and targets.
 
+mod agent;
 pub mod cost;
 mod load;
+mod mappings;
 mod tcp;
 
 use anyhow::Result;
@@ -14,7 +16,13 @@ use crate::traffic::Tester;
 pub type Part = fn(&Settings) -> Result<Outcome>;
 
 /// By the names that `--only` takes, in the order in which they run.
-pub const ALL: &[(&str, Part)] = &[("cost", cost::run), ("load", load::run), ("tcp", tcp::run)];
+pub const ALL: &[(&str, Part)] = &[
+    ("cost", cost::run),
+    ("load", load::run),
+    ("tcp", tcp::run),
+    ("agent", agent::run),
+    ("mappings", mappings::run),
+];
 
 /// A bare cable and then each chosen contender, with a tester on each.
 fn tested_rigs(settings: &Settings) -> Result<Vec<(Tester, Rig)>> {
