@@ -52,7 +52,7 @@ impl Agent {
 
         let Mapping { eid: scope, action, .. } = best.mapping;
         let withdrawn = best.ttl_minutes == 0;
-        if scope != asked || action.is_some() || withdrawn {
+        if scope != asked || withdrawn {
             self.requests.rest(now, asked, !withdrawn);
         }
         // More-specifics go first, so that no packet for them takes the covering mapping.

@@ -23,6 +23,7 @@ const ADOPTED_LIFETIME: Duration = Duration::from_mins(3);
 
 pub struct Entry {
     pub mapping: Mapping,
+    pub stored: Instant,
     pub expires: Instant,
     /// A host for which this was the answer; a refresh asks for it again.
     pub asked: Eid,
@@ -81,15 +82,30 @@ impl Agent {
     pub(super) fn install(&mut self, now: Instant, mapping: Mapping, asked: Eid, ttl: Duration) {
         self.out.command(Command::Install(mapping.clone()));
         let (expires, installed) = (now + ttl, self.link.is_up());
-        let entry = Entry { mapping, expires, asked, adopted: false, watched: false, installed };
+        let entry = Entry {
+            mapping,
+            stored: now,
+            expires,
+            asked,
+            adopted: false,
+            watched: false,
+            installed,
+        };
         self.store(expires - LONGEST_WATCH.min(ttl / 4), entry);
     }
 
     /// Takes over a mapping that the forwarder already has. It is watched from the start.
     pub(super) fn adopt(&mut self, now: Instant, mapping: Mapping) {
         let (asked, expires) = (first_host(mapping.eid), now + ADOPTED_LIFETIME);
-        let entry =
-            Entry { mapping, expires, asked, adopted: true, watched: false, installed: true };
+        let entry = Entry {
+            mapping,
+            stored: now,
+            expires,
+            asked,
+            adopted: true,
+            watched: false,
+            installed: true,
+        };
         self.store(now, entry);
     }
 

@@ -36,17 +36,19 @@ const NEWS_MEMORY: Duration = Duration::from_mins(5);
 
 pub struct Away {
     pub rlocs: Vec<Rloc>,
-    pub since: Instant,
+    /// Tells this absence from the host's earlier ones.
+    serial: u64,
 }
 
 pub struct Mobility {
     pub away: Timed<Eid, Away>,
+    departures: u64,
     /// When each host last left or came back.
     moves: Timed<Eid, Vec<Instant>>,
     held: Timed<Eid>,
     heard: Timed<(Eid, u64)>,
     /// When an ITR was last solicited about a host, and for which of its moves.
-    solicited: Timed<(Eid, Rloc), (Instant, Option<Instant>)>,
+    solicited: Timed<(Eid, Rloc), (Instant, Option<u64>)>,
     solicit_rate: TokenBucket,
     obeyed: Timed<Eid, TokenBucket>,
 }
@@ -56,6 +58,7 @@ impl Mobility {
         let rate = SOLICITATIONS_PER_SECOND;
         Self {
             away: Timed::with_limit(MAX_HOSTS),
+            departures: 0,
             moves: Timed::with_limit(MAX_HOSTS),
             held: Timed::with_limit(MAX_HOSTS),
             heard: Timed::with_limit(MAX_HOSTS),
@@ -104,7 +107,8 @@ impl Agent {
     fn remember_away(&mut self, now: Instant, eid: Eid, rlocs: Vec<Rloc>) {
         let minutes = self.settings.ttl_minutes.clamp(AWAY_MINUTES.0, AWAY_MINUTES.1);
         let expires = now + Duration::from_mins(minutes.into());
-        let away = Away { rlocs, since: now };
+        self.mobility.departures += 1;
+        let away = Away { rlocs, serial: self.mobility.departures };
         if let Some((evicted, _)) = self.mobility.away.insert(eid, expires, away) {
             self.out.command(Command::ClearAway(evicted));
         }
@@ -159,7 +163,7 @@ impl Agent {
 
     /// `itr` sent us a packet for a host that is not here.
     pub(super) fn handle_away_hit(&mut self, now: Instant, eid: Eid, itr: Rloc) {
-        let away = self.mobility.away.get(&eid).map(|away| away.since);
+        let away = self.mobility.away.get(&eid).map(|away| away.serial);
         let ours = away.is_none() && self.database.longest_match(eid).is_some();
         if ours || !self.settings.has_mapping_system {
             return;

@@ -14,10 +14,12 @@ mod replication;
 mod requests;
 mod settings;
 mod sync;
+#[cfg(test)]
+mod tests;
 mod views;
 
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use xtr_model::channel::{Command, Event};
 use xtr_model::config::Config;
@@ -32,6 +34,7 @@ use mobility::Mobility;
 use outbox::Outbox;
 pub use outbox::Transmit;
 use registration::Registrar;
+use replication::Followed;
 use requests::Requests;
 use settings::Settings;
 use sync::Link;
@@ -49,8 +52,8 @@ pub struct Agent {
     database: Database,
     /// One for each Map-Server.
     registrars: Vec<Registrar>,
-    /// The replication lists that we follow: when each is next asked for, and the wait after that.
-    lists: Timed<Eid, Duration>,
+    /// The replication lists that we follow, each due when it is next asked for.
+    lists: Timed<Eid, Followed>,
     mobility: Mobility,
     reply_rate: TokenBucket,
     out: Outbox,

@@ -1,10 +1,12 @@
 //! The replication lists of bridged segments (RFC 8378).
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use tracing::info;
-use xtr_model::{Eid, Mapping};
+use xtr_model::lisp::MAX_REPLICAS;
+use xtr_model::{Eid, Locator, Mapping, Rloc};
 
 use super::Agent;
 use super::requests::Cause;
@@ -16,17 +18,30 @@ const FIRST_POLL_INTERVAL: Duration = Duration::from_secs(2);
 /// A list outlives this for as long as its segment is up.
 const LIFETIME: Duration = Duration::from_mins(3);
 
+pub struct Followed {
+    /// The wait after the next poll.
+    interval: Duration,
+    /// Members that the server no longer lists, and since when.
+    missing: BTreeMap<Rloc, Instant>,
+}
+
 impl Agent {
     pub(super) fn follow_list(&mut self, now: Instant, eid: Eid) {
         if self.settings.has_mapping_system && !self.settings.static_flood.contains(&eid.iid) {
-            self.lists.insert(eid, now, FIRST_POLL_INTERVAL);
+            self.lists.insert(
+                eid,
+                now,
+                Followed { interval: FIRST_POLL_INTERVAL, missing: BTreeMap::new() },
+            );
         }
     }
 
     pub(super) fn poll_lists(&mut self, now: Instant) {
-        while let Some((eid, interval)) = self.lists.pop_due(now) {
+        while let Some((eid, followed)) = self.lists.pop_due(now) {
             let longest = POLL_INTERVAL.min(self.settings.register_interval);
-            self.lists.insert(eid, now + interval.min(longest), longest.min(interval * 2));
+            let next = now + followed.interval.min(longest);
+            let interval = longest.min(followed.interval * 2);
+            self.lists.insert(eid, next, Followed { interval, ..followed });
             self.ask(now, eid, None, Cause::Miss);
         }
     }
@@ -51,12 +66,23 @@ impl Agent {
                 false => registrar.doubt(now, eid),
             }
         }
-        // An empty answer is a server that has lost its state, not a segment without nodes.
-        if list.action.is_none() && self.lists.contains(&eid) {
-            if self.cache.entries.get(&eid).is_none_or(|old| old.mapping != list) {
-                info!("instance {} floods to {} other nodes", eid.iid, list.locators.len());
-            }
-            self.install(now, list, eid, LIFETIME);
+        let Some(followed) = self.lists.get_mut(&eid) else { return };
+        let old = self.cache.entries.get(&eid).map(|entry| &entry.mapping);
+        // A restarted server lists only those that it has heard from, and a needless copy does no
+        // harm. So a member stays until it has had its turn to register again.
+        let since = |rloc| followed.missing.get(&rloc).copied().unwrap_or(now);
+        followed.missing = (old.iter().flat_map(|old| &old.locators))
+            .filter(|member| list.locators.binary_search(member).is_err())
+            .map(|member| (member.address, since(member.address)))
+            .filter(|&(_, since)| now - since < self.settings.register_interval)
+            .take(MAX_REPLICAS.saturating_sub(list.locators.len()))
+            .collect();
+        list.locators.extend(followed.missing.keys().copied().map(Locator::new));
+        list.locators.sort_unstable();
+        list.action = None;
+        if old != Some(&list) {
+            info!("instance {} floods to {} other nodes", eid.iid, list.locators.len());
         }
+        self.install(now, list, eid, LIFETIME);
     }
 }

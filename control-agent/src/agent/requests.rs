@@ -20,7 +20,7 @@ const TRIES_BEFORE_PAUSE: u32 = 10;
 const PAUSE: Duration = Duration::from_secs(30);
 /// A request is given up this long after the last miss.
 const INTEREST: Duration = Duration::from_secs(3);
-/// How often a host is asked for while a negative or shorter mapping stands in for it.
+/// How often a host is asked for when its misses go on under a cached mapping.
 const RECHECK: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -111,12 +111,15 @@ impl Agent {
         if is_replication_list(eid) || self.database.contains(eid) {
             return;
         }
-        match self.cache.longest_match(eid).map(|entry| &entry.mapping) {
-            // The miss crossed the mapping on its way, or the forwarder has let it go.
-            Some(mapping) if mapping.eid == eid && mapping.action.is_none() => {
-                self.out.command(Command::Install(mapping.clone()));
+        let rests = self.requests.resting.deadline(&eid).is_some_and(|end| end > now);
+        match self.cache.longest_match(eid) {
+            Some(entry) if entry.mapping.eid == eid && now < entry.stored + RECHECK => {
+                // The miss crossed the mapping on its way, or the forwarder has let it go.
+                if !entry.mapping.locators.is_empty() && entry.mapping.action.is_none() {
+                    self.out.command(Command::Install(entry.mapping.clone()));
+                }
             }
-            Some(_) if self.requests.resting.deadline(&eid).is_some_and(|end| end > now) => {}
+            Some(_) if rests => {}
             _ => self.ask(now, eid, source, Cause::Miss),
         }
     }

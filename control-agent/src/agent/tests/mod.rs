@@ -1,0 +1,55 @@
+//! Agents and a Map-Server, joined in memory and run in virtual time.
+
+mod bridging;
+mod dissection;
+mod fabric;
+mod map_server;
+mod mobility;
+mod peers;
+mod registration;
+mod resolution;
+mod restarts;
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use xtr_model::channel::Event;
+use xtr_model::lisp::{encode_eid, rloc_locator};
+use xtr_model::views::RegistrationState;
+use xtr_model::{Eid, Iid, Locator, MacAddr, Mapping, NegativeAction};
+use xtr_wire::control::*;
+
+use fabric::*;
+
+fn ip(text: &str) -> IpAddr {
+    text.parse().unwrap()
+}
+
+fn routed(text: &str) -> Eid {
+    Eid { iid: Iid(100), address: text.parse().unwrap() }
+}
+
+fn bridged(text: &str) -> Eid {
+    Eid { iid: Iid(8010), address: text.parse().unwrap() }
+}
+
+fn seconds(count: u64) -> Duration {
+    Duration::from_secs(count)
+}
+
+/// A record with these locators; negative, with native-forward, if there are none.
+fn record(eid: Eid, ttl_minutes: u32, rlocs: &[IpAddr]) -> Record {
+    Record {
+        eid: encode_eid(eid, MacAfi::Ieee802),
+        ttl_minutes,
+        action: if rlocs.is_empty() { Action::NATIVE_FORWARD } else { Action::NONE },
+        locators: rlocs.iter().copied().map(rloc_locator).collect(),
+        ..Record::default()
+    }
+}
+
+fn signed_notify(nonce: u64, records: Vec<Record>, key: &[u8]) -> Vec<u8> {
+    let authentication = Authentication::HMAC_SHA_256;
+    Message::Notify(MapNotify { nonce, authentication, records, identity: None })
+        .to_signed_bytes(key)
+}
