@@ -54,13 +54,14 @@ impl Agent {
             return;
         }
         debug!("{eid} is here");
-        if is_host(eid) {
+        if is_replication_list(eid) {
+            self.follow_list(now, eid);
+        } else {
             self.requests.cancel(eid);
             self.uninstall(eid);
             self.handle_arrival(now, eid);
-        } else if is_replication_list(eid) {
-            self.follow_list(now, eid);
-        } else {
+        }
+        if !is_host(eid) {
             self.database.subnets.insert(eid);
         }
         self.register(eid);

@@ -167,10 +167,13 @@ fn a_stale_answer_that_points_at_ourselves_is_not_followed() {
 }
 
 #[test]
-fn a_host_that_comes_up_here_leaves_the_cache() {
-    let (mut fabric, host) = (Fabric::new(), routed("10.1.0.7"));
-    fabric.miss(A, host);
-    assert!(fabric.lookup(A, host).is_some());
-    fabric.up(A, host);
-    assert_eq!(fabric.lookup(A, host), None);
+fn an_eid_that_comes_up_here_leaves_the_cache() {
+    for eid in [routed("10.1.0.7"), routed("10.1.0.0/24")] {
+        let mut fabric = Fabric::new();
+        fabric.up(B, eid);
+        fabric.miss(A, routed("10.1.0.7"));
+        assert!(fabric.lookup(A, eid).is_some());
+        fabric.up(A, eid);
+        assert_eq!(fabric.lookup(A, eid), None);
+    }
 }
