@@ -1,1 +1,15 @@
 //! The forwarder: tables, pipeline, AF_XDP and workers.
+//!
+//! [`run`] is the whole process. [`tables`] and [`pipeline`] also work alone, in memory.
+
+mod forwarder;
+mod io;
+mod keeper;
+mod memory;
+pub mod pipeline;
+mod rcu;
+pub mod tables;
+mod worker;
+
+pub use forwarder::run;
+pub use io::umem::buffers;

@@ -1,0 +1,255 @@
+//! An AF_XDP socket: one queue of one interface.
+//!
+//! A buffer is lost for good unless it comes back by the receive or the completion ring, and the
+//! kernel silently skips an invalid descriptor. The socket counts the buffers that it has lent in
+//! each direction and keeps both counts within the ring size, so no ring can overflow and a stalled
+//! port can hold only its own share.
+#![allow(unsafe_code)]
+
+mod open;
+
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
+
+use libc::xdp_desc;
+use nix::errno::Errno;
+use nix::sys::socket::{MsgFlags, recv, send};
+
+pub use open::{Binding, ring_drops};
+
+use super::pool::Pool;
+use super::ring::Ring;
+use super::umem::{Buffer, CHUNK, Umem};
+use crate::pipeline::{BATCH, Counters, DropReason, HEADROOM, Origin, Packet};
+use crate::tables::InterfaceId;
+
+/// In unaligned mode a received descriptor has the data's offset in its top bits.
+const OFFSET_SHIFT: u32 = 48;
+
+pub struct Socket {
+    rx: Ring<xdp_desc>,
+    tx: Ring<xdp_desc>,
+    fill: Ring<u64>,
+    completion: Ring<u64>,
+    pub fd: Arc<OwnedFd>,
+    umem: &'static Umem,
+    pub interface: InterfaceId,
+    pub zero_copy: bool,
+    multi_buffer: bool,
+    busy_poll: bool,
+    ring_size: u32,
+    lent_to_receive: u32,
+    lent_to_send: u32,
+    /// Packets pushed since the last flush.
+    staged: usize,
+}
+
+impl Socket {
+    /// Fills `batch` from the receive ring, up to [`BATCH`].
+    #[inline]
+    pub fn receive(
+        &mut self,
+        batch: &mut Vec<Packet<'static>>,
+        pool: &mut Pool,
+        counters: &Counters,
+    ) {
+        let (mut available, mut frames) = (self.rx.available(), 0);
+        if available == 0 {
+            if self.busy_poll || self.zero_copy && self.fill.needs_wakeup() {
+                // Only the call matters: it runs or wakes the driver.
+                let _ = recv(self.fd.as_raw_fd(), &mut [], MsgFlags::MSG_DONTWAIT);
+            }
+            return;
+        }
+        while batch.len() < BATCH
+            && let Some(first) = self.next_piece(&mut available)
+        {
+            frames += 1;
+            if first.continues {
+                match self.assemble(first, &mut available, pool) {
+                    Ok(packet) => batch.push(packet),
+                    Err(reason) => counters.drops(reason).add(1),
+                }
+            } else {
+                batch.push(Packet::at(
+                    first.buffer,
+                    first.start,
+                    first.len,
+                    Origin::Interface(self.interface),
+                ));
+            }
+        }
+        self.rx.release();
+        counters.rx.add(frames);
+    }
+
+    #[inline(always)]
+    fn next_piece(&mut self, available: &mut u32) -> Option<Piece> {
+        *available = available.checked_sub(1)?;
+        self.lent_to_receive -= 1;
+        // SAFETY: an entry is available, and it returns a buffer that we lent by the fill ring.
+        let (descriptor, buffer) = unsafe {
+            let descriptor = self.rx.pop();
+            (descriptor, self.umem.claim(descriptor.addr % (1 << OFFSET_SHIFT)))
+        };
+        let (start, len) = ((descriptor.addr >> OFFSET_SHIFT) as usize, descriptor.len as usize);
+        Some(Piece { buffer, start, len, continues: descriptor.options & libc::XDP_PKT_CONTD != 0 })
+    }
+
+    /// Copies the pieces of a long frame, which the kernel publishes together, into one buffer.
+    #[cold]
+    fn assemble(
+        &mut self,
+        first: Piece,
+        available: &mut u32,
+        pool: &mut Pool,
+    ) -> Result<Packet<'static>, DropReason> {
+        let (mut whole, mut len, mut next) = (pool.take_jumbo(), 0, Some(first));
+        while let Some(piece) = next {
+            if let Some(room) = whole
+                .as_mut()
+                .and_then(|whole| whole.get_mut(HEADROOM + len..HEADROOM + len + piece.len))
+            {
+                room.copy_from_slice(&piece.buffer[piece.start..][..piece.len]);
+            }
+            len += piece.len;
+            next = if piece.continues { self.next_piece(available) } else { None };
+            pool.put(piece.buffer);
+        }
+        let whole = whole.ok_or(DropReason::NoBuffer)?;
+        if HEADROOM + len > whole.len() {
+            pool.put(whole);
+            return Err(DropReason::TooBig);
+        }
+        Ok(Packet::received(whole, len, self.interface))
+    }
+
+    /// Gives the kernel a buffer for each one that it has returned.
+    #[inline]
+    pub fn refill(&mut self, pool: &mut Pool) {
+        let before = self.lent_to_receive;
+        while self.lent_to_receive < self.ring_size
+            && let Some(buffer) = pool.take()
+        {
+            // SAFETY: the ring holds no more than is lent, which is less than its size.
+            unsafe { self.fill.push(self.umem.lend(buffer)) };
+            self.lent_to_receive += 1;
+        }
+        if self.lent_to_receive != before {
+            self.fill.publish();
+        }
+    }
+
+    /// Queues a packet for the next [`Self::flush`].
+    #[inline(always)]
+    pub fn stage(&mut self, packet: Packet<'static>) -> Result<(), (Buffer, DropReason)> {
+        let (start, len, buffer) = (packet.start(), packet.len(), packet.into_buffer());
+        if buffer.len() > CHUNK {
+            return self.stage_jumbo(buffer, start, len);
+        }
+        if self.lent_to_send == self.ring_size {
+            return Err((buffer, DropReason::TxFull));
+        }
+        let addr = self.umem.lend(buffer) + start as u64;
+        // SAFETY: the ring holds no more than is lent, which is less than its size.
+        unsafe { self.tx.push(xdp_desc { addr, len: len as u32, options: 0 }) };
+        self.lent_to_send += 1;
+        self.staged += 1;
+        Ok(())
+    }
+
+    #[cold]
+    fn stage_jumbo(
+        &mut self,
+        buffer: Buffer,
+        start: usize,
+        len: usize,
+    ) -> Result<(), (Buffer, DropReason)> {
+        let end = start + len;
+        // Cut at chunk boundaries, so that no piece crosses a page.
+        let pieces = if len <= CHUNK { 1 } else { end.div_ceil(CHUNK) - start / CHUNK } as u32;
+        if pieces > 1 && !self.multi_buffer {
+            return Err((buffer, DropReason::TooBig));
+        }
+        if self.lent_to_send + pieces > self.ring_size {
+            return Err((buffer, DropReason::TxFull));
+        }
+        let (base, mut at) = (self.umem.lend(buffer), start);
+        for left in (0..pieces).rev() {
+            let (until, options) = if left > 0 {
+                ((at + 1).next_multiple_of(CHUNK), libc::XDP_PKT_CONTD)
+            } else {
+                (end, 0)
+            };
+            let addr = base + at as u64;
+            self.umem.set_last_piece(addr);
+            // SAFETY: there is room for all the pieces, as checked above.
+            unsafe { self.tx.push(xdp_desc { addr, len: (until - at) as u32, options }) };
+            at = until;
+        }
+        self.lent_to_send += pieces;
+        self.staged += 1;
+        Ok(())
+    }
+
+    /// Whether the kernel has yet to take packets that were flushed.
+    #[inline]
+    pub fn is_backlogged(&self) -> bool {
+        self.lent_to_send > 0 && self.tx.backlog() > 0
+    }
+
+    /// Sends what is staged, and takes back the buffers of what has been sent.
+    #[inline]
+    pub fn flush(&mut self, pool: &mut Pool, counters: &Counters) {
+        if self.lent_to_send == 0 {
+            return;
+        }
+        self.tx.publish();
+        let refused = self.kick().min(self.staged);
+        counters.tx.add(std::mem::take(&mut self.staged) - refused);
+        counters.drops(DropReason::TxFull).add(refused);
+
+        let completed = self.completion.available();
+        for _ in 0..completed {
+            // SAFETY: an entry is available, and once the last piece is sent the buffer is ours.
+            unsafe {
+                let offset = self.completion.pop();
+                if self.umem.is_last_piece(offset) {
+                    pool.put(self.umem.claim(offset));
+                }
+            }
+        }
+        self.completion.release();
+        self.lent_to_send -= completed;
+    }
+
+    /// Makes the kernel look at the transmit ring. Returns how many packets the device refused.
+    fn kick(&mut self) -> usize {
+        let (mut backlog, mut refused) = (self.tx.backlog(), 0);
+        // In copy mode the call itself sends, up to a budget, and stops at a refused packet.
+        while backlog > 0 && (!self.zero_copy || self.busy_poll || self.tx.needs_wakeup()) {
+            refused += usize::from(
+                send(self.fd.as_raw_fd(), &[], MsgFlags::MSG_DONTWAIT) == Err(Errno::EBUSY),
+            );
+            let before = std::mem::replace(&mut backlog, self.tx.backlog());
+            if self.zero_copy || backlog == before {
+                break;
+            }
+        }
+        refused
+    }
+}
+
+impl AsFd for Socket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.fd.as_fd()
+    }
+}
+
+/// One received descriptor.
+struct Piece {
+    buffer: Buffer,
+    start: usize,
+    len: usize,
+    continues: bool,
+}

@@ -1,0 +1,143 @@
+//! The channel to the control plane: the greeting, resynchronisation and commands.
+
+use tracing::{info, warn};
+use xtr_model::Eid;
+use xtr_model::channel::{Command, Event, Open, Reply, VERSION};
+use xtr_model::views::MappingSource;
+
+use super::Keeper;
+use super::clients::Role;
+use crate::tables::{Address, TableError, Topology};
+
+impl Keeper {
+    /// `ready` has a flag for each client, then one for the listener.
+    pub(super) fn serve_clients(&mut self, ready: &[bool]) {
+        for index in (0..self.clients.all.len()).filter(|&index| ready[index]) {
+            let lines = self.clients.all[index].read_lines();
+            self.notice_departure();
+            for line in
+                lines.split(|&byte| byte == b'\n').filter(|line| !line.trim_ascii().is_empty())
+            {
+                match self.clients.all[index].role {
+                    Role::New => self.open(index, line),
+                    Role::ControlPlane => self.obey(index, line),
+                    Role::Answered | Role::Closed => break,
+                }
+            }
+        }
+        if ready.last() == Some(&true) {
+            self.clients.accept();
+        }
+        self.notice_departure();
+    }
+
+    fn notice_departure(&mut self) {
+        if !self.clients.has_control_plane() && self.writer.set_control_plane_is_up(false) {
+            info!("the agent has disconnected; forwarding goes on with the mappings in place");
+            // The next agent will not know of them, and so would never clear them.
+            self.hosts.clear_all_away(&mut self.writer);
+        }
+    }
+
+    fn open(&mut self, index: usize, line: &[u8]) {
+        let other_version = |version| {
+            format!("channel version {version} is not supported; this forwarder speaks {VERSION}")
+        };
+        let has_control_plane = self.clients.has_control_plane();
+        let client = &mut self.clients.all[index];
+        client.role = Role::Answered;
+        match serde_json::from_slice(line) {
+            Ok(Open::Query { version: VERSION, view }) => self.answer_query(index, view),
+            Ok(Open::Query { version, .. }) => {
+                client.send(&Reply::<()>::Error(other_version(version)))
+            }
+            Ok(Open::Hello { version: VERSION }) if has_control_plane => {
+                client.send(&Event::Error {
+                    message: "another control plane is connected".to_owned(),
+                });
+            }
+            Ok(Open::Hello { version: VERSION }) => self.synchronise(index),
+            Ok(Open::Hello { version }) => {
+                client.send(&Event::Error { message: other_version(version) })
+            }
+            Err(error) => {
+                client.send(&Event::Error { message: format!("expected hello or query: {error}") })
+            }
+        }
+    }
+
+    fn synchronise(&mut self, index: usize) {
+        info!("an agent has connected");
+        self.writer.set_control_plane_is_up(true);
+        // What follows covers them.
+        self.outbox.events.clear();
+        let client = &mut self.clients.all[index];
+        client.role = Role::ControlPlane;
+        client.send(&Event::Hello { version: VERSION });
+        client.send(&Event::Rlocs { rlocs: self.underlay.rlocs.clone() });
+        let configured =
+            configured_eids(&self.tables.topology).map(|eid| Event::EidUp { eid, mac: None });
+        configured.chain(self.hosts.announcements()).for_each(|event| client.send(&event));
+        self.writer.for_each_mapping(|mapping, source| {
+            if source == MappingSource::Resolved {
+                client.send(&Event::Cached(mapping));
+            }
+        });
+        client.send(&Event::Synced);
+    }
+
+    fn obey(&mut self, index: usize, line: &[u8]) {
+        let outcome = match serde_json::from_slice(line) {
+            Ok(command) => self.apply(command).map_err(|error| error.to_string()),
+            Err(error) => Err(format!("cannot read a command: {error}")),
+        };
+        if let Err(message) = outcome {
+            if self.complaint_limit.allows(1, self.started.elapsed()) {
+                warn!("refused the control plane's command: {}", message.escape_debug());
+            }
+            self.clients.all[index].send(&Event::Error { message });
+        }
+    }
+
+    fn apply(&mut self, command: Command) -> Result<(), TableError> {
+        match command {
+            Command::Install(mapping) => self.writer.install(mapping, MappingSource::Resolved)?,
+            Command::Remove(eid) => self.writer.remove(eid, MappingSource::Resolved)?,
+            Command::Watch(eid) => {
+                self.writer.watch(self.writer.table_for(eid)?, eid.address, true)
+            }
+            Command::Away(eid) | Command::ClearAway(eid) => {
+                // Only single hosts move.
+                let (table, Ok(address)) = (self.writer.table_for(eid)?, Address::of(eid.address))
+                else {
+                    return Ok(());
+                };
+                if matches!(command, Command::Away(_)) {
+                    self.hosts.mark_away(table, address, &mut self.writer, &mut self.outbox)?;
+                } else {
+                    self.hosts.clear_away(table, address, &mut self.writer);
+                }
+            }
+            Command::Unknown => {}
+        }
+        Ok(())
+    }
+}
+
+/// What this node registers whether or not any host is here.
+fn configured_eids(topology: &Topology) -> impl Iterator<Item = Eid> {
+    let relays = topology.vrfs.iter().filter_map(|vrf| {
+        Some(Eid::host(vrf.config.instance.iid, vrf.config.relay_address?.into()))
+    });
+    let subnets =
+        topology.segments.iter().filter(|segment| segment.owns_subnets()).flat_map(|segment| {
+            segment.gateways().iter().filter_map(|gateway| {
+                Some(Eid::prefix(topology.instance(segment.vrf?)?.iid, *gateway))
+            })
+        });
+    let lists = topology
+        .segments
+        .iter()
+        .filter_map(|segment| Some(Eid::broadcast(topology.instance(segment.id)?.iid)));
+    relays.chain(subnets).chain(lists)
+}

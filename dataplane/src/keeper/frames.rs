@@ -1,0 +1,92 @@
+//! The frames that the node sends to its hosts unasked.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use xtr_model::MacAddr;
+use xtr_wire::arp::Arp;
+use xtr_wire::ethernet::{EthernetHeader, ether_type};
+use xtr_wire::ip::IpHeader;
+use xtr_wire::ndp::{self, NeighborPacket};
+use xtr_wire::tunnel::GroupTag;
+use zerocopy::IntoBytes;
+
+use crate::pipeline::{Flood, Origin};
+use crate::tables::{Port, PortId, Segment, Topology};
+
+const ROUTER_LIFETIME_SECONDS: u16 = 1800;
+
+pub type Frame = (Origin, Vec<u8>);
+
+pub fn ethernet(destination: MacAddr, source: MacAddr, carried: u16, payload: &[u8]) -> Vec<u8> {
+    [EthernetHeader::new(destination, source, carried).as_bytes(), payload].concat()
+}
+
+fn to_segment(segment: &Segment, to_fabric: bool) -> Origin {
+    Origin::Flood(Flood { segment: segment.id, from: None, to_fabric, tag: GroupTag::default() })
+}
+
+/// An ARP request or neighbour solicitation, broadcast unless the host's MAC is known.
+fn request(segment: &Segment, target: IpAddr, known: Option<MacAddr>) -> Vec<u8> {
+    let own_mac = segment.own_mac;
+    match (target, segment.gateway_for(target).map(|gateway| gateway.addr())) {
+        (IpAddr::V4(target), gateway) => {
+            // With no address of our own, ask as a host does before it has one.
+            let sender = if let Some(IpAddr::V4(gateway)) = gateway {
+                gateway
+            } else {
+                Ipv4Addr::UNSPECIFIED
+            };
+            let arp = Arp::request(own_mac, sender, target);
+            ethernet(known.unwrap_or(MacAddr::BROADCAST), own_mac, ether_type::ARP, arp.as_bytes())
+        }
+        (IpAddr::V6(target), _) => {
+            let packet = NeighborPacket::solicitation(ndp::link_local(own_mac), own_mac, target);
+            let destination = known.unwrap_or(MacAddr::of_group(packet.ip.destination().into()));
+            ethernet(destination, own_mac, ether_type::IPV6, packet.as_bytes())
+        }
+    }
+}
+
+/// Looks for a silent host. On a bridged segment the request crosses the fabric too: the host
+/// answers to the anycast gateway, and so makes itself known to its own node.
+pub fn search(segment: &Segment, address: IpAddr) -> Frame {
+    (to_segment(segment, segment.is_mapped), request(segment, address, None))
+}
+
+/// Asks a quiet host whether it is still there.
+pub fn probe(segment: &Segment, port: PortId, mac: MacAddr, address: IpAddr) -> Frame {
+    (Origin::ToPort(port), request(segment, address, Some(mac)))
+}
+
+/// Tells a segment's hosts that a neighbour who has left is now reached through the gateway.
+pub fn redirect(segment: &Segment, address: IpAddr) -> Frame {
+    let mac = segment.own_mac;
+    let frame = match address {
+        IpAddr::V4(address) => ethernet(
+            MacAddr::BROADCAST,
+            mac,
+            ether_type::ARP,
+            Arp::request(mac, address, address).as_bytes(),
+        ),
+        IpAddr::V6(address) => {
+            to_all_nodes(mac, NeighborPacket::advertisement(address, mac, false, None).as_bytes())
+        }
+    };
+    (to_segment(segment, false), frame)
+}
+
+pub fn router_advertisement(topology: &Topology, port: &Port) -> Option<Frame> {
+    let segment = Some(topology.segment_of(port)).filter(|segment| segment.advertises())?;
+    let prefixes: Vec<_> = (segment.gateways().iter())
+        .filter_map(|subnet| match subnet {
+            ipnet::IpNet::V6(subnet) => Some((subnet.network(), subnet.prefix_len())),
+            ipnet::IpNet::V4(_) => None,
+        })
+        .collect();
+    let packet = ndp::router_advertisement(port.own_mac, ROUTER_LIFETIME_SECONDS, &prefixes);
+    Some((Origin::ToPort(port.id), to_all_nodes(port.own_mac, &packet)))
+}
+
+fn to_all_nodes(source: MacAddr, packet: &[u8]) -> Vec<u8> {
+    ethernet(MacAddr::of_group(ndp::ALL_NODES.into()), source, ether_type::IPV6, packet)
+}

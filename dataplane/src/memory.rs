@@ -1,0 +1,96 @@
+//! Large zeroed arrays on huge pages, and cache prefetching.
+//!
+//! The tables and the UMEM are read at random, so on 4 KiB pages nearly every access would miss
+//! the TLB. The kernel backs only the 2 MiB pieces that are touched, which lets an array be sized
+//! for its limit and cost memory for its contents.
+#![allow(unsafe_code)]
+
+use std::alloc::{Layout, handle_alloc_error};
+use std::ffi::c_void;
+use std::num::NonZeroUsize;
+use std::ops::{Deref, DerefMut};
+use std::ptr::NonNull;
+
+use nix::sys::mman::{MapFlags, MmapAdvise, ProtFlags, madvise, mmap_anonymous, munmap};
+use zerocopy::FromZeros;
+
+const HUGE_PAGE: usize = 2 << 20;
+
+/// An array whose elements start as zero bytes. They are never dropped.
+pub struct HugeArray<T> {
+    elements: NonNull<[T]>,
+    mapping: NonNull<c_void>,
+    mapped_len: usize,
+}
+
+// SAFETY: the array owns its elements, as a `Box<[T]>` does.
+unsafe impl<T: Send> Send for HugeArray<T> {}
+// SAFETY: as above.
+unsafe impl<T: Sync> Sync for HugeArray<T> {}
+
+impl<T: FromZeros> HugeArray<T> {
+    pub fn new(len: usize) -> Self {
+        let layout = Layout::array::<T>(len).expect("table sizes are bounded");
+        let size = layout.size();
+        let mapped_len =
+            NonZeroUsize::MIN.saturating_add(size.next_multiple_of(HUGE_PAGE) + HUGE_PAGE - 1);
+        let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
+        let flags = MapFlags::MAP_PRIVATE | MapFlags::MAP_NORESERVE;
+        // SAFETY: a new anonymous mapping at an address of the kernel's choice aliases nothing.
+        let Ok(mapping) = (unsafe { mmap_anonymous(None, mapped_len, access, flags) }) else {
+            handle_alloc_error(layout)
+        };
+        // SAFETY: the mapping has one spare huge page, so the aligned start and `size` bytes after
+        // it lie inside. The advice changes no contents, and small pages work where it is refused.
+        let start = unsafe {
+            let start = mapping.byte_add(mapping.addr().get().wrapping_neg() % HUGE_PAGE);
+            let _ = madvise(start, size, MmapAdvise::MADV_HUGEPAGE);
+            start
+        };
+        Self {
+            elements: NonNull::slice_from_raw_parts(start.cast(), len),
+            mapping,
+            mapped_len: mapped_len.get(),
+        }
+    }
+}
+
+impl<T> Deref for HugeArray<T> {
+    type Target = [T];
+
+    #[inline(always)]
+    fn deref(&self) -> &[T] {
+        // SAFETY: the memory is mapped, aligned, and was zero, which `FromZeros` makes a valid `T`.
+        unsafe { self.elements.as_ref() }
+    }
+}
+
+impl<T> DerefMut for HugeArray<T> {
+    fn deref_mut(&mut self) -> &mut [T] {
+        // SAFETY: as in `deref`, and `self` is borrowed exclusively.
+        unsafe { self.elements.as_mut() }
+    }
+}
+
+impl<T> Drop for HugeArray<T> {
+    fn drop(&mut self) {
+        // SAFETY: this is the mapping that `new` made, and no borrow of it outlives `self`.
+        let _ = unsafe { munmap(self.mapping, self.mapped_len) };
+    }
+}
+
+/// Starts loading the cache line at `address`, which need not be valid.
+#[inline(always)]
+pub fn prefetch<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch never faults and has no effect that a program can observe.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch(address.cast(), std::arch::x86_64::_MM_HINT_T0);
+    }
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: as above.
+    unsafe {
+        std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
+    }
+    let _ = address;
+}

@@ -1,0 +1,185 @@
+//! What the gateway itself says: echo replies and ICMP errors.
+
+use std::net::IpAddr;
+
+use xtr_wire::Header;
+use xtr_wire::checksum;
+use xtr_wire::ethernet::EthernetHeader;
+use xtr_wire::icmp::{self, IcmpError, IcmpHeader};
+use xtr_wire::ip::{DEFAULT_TTL, IpHeader, protocol};
+use zerocopy::IntoBytes;
+
+use super::ingress::is_for_dhcp_server;
+use super::job::{Job, Via};
+use super::limits::{ANSWERS_PER_SECOND, ERRORS_PER_SECOND};
+use super::route::{Routable, is_routable};
+use super::{DropReason, Origin, Packet, Pass, Verdict, encap};
+
+impl Pass<'_> {
+    /// Handles an IP packet to one of this node's own addresses.
+    #[cold]
+    pub(super) fn for_gateway<Ip: Routable>(
+        &mut self,
+        packet: &mut Packet<'_>,
+        job: &Job,
+    ) -> Verdict {
+        let Some((&ip, bytes)) = Ip::parse(job.inner(packet)).filter(|_| job.via != Via::Own)
+        else {
+            return DropReason::Unsupported.into();
+        };
+        if is_for_dhcp_server(&ip, bytes)
+            && let Some(origin) = self.dhcp_origin(job, ip.destination().into())
+        {
+            return self.relay_dhcp(packet, job, origin);
+        }
+        let transport = ip.transport(bytes);
+        if transport.whole(bytes, protocol::UDP).is_some() {
+            // This is how a traceroute to the gateway learns that it has arrived.
+            return self.refuse::<Ip>(packet, job, IcmpError::PortUnreachable);
+        }
+        let message = transport.whole(bytes, icmp::protocol_of::<Ip>()).unwrap_or_default();
+        let Some(reply) =
+            IcmpHeader::split(message).and_then(|(request, _)| request.echo_reply::<Ip>())
+        else {
+            return DropReason::Unsupported.into();
+        };
+        if !checksum::verifies(icmp::sum(&ip, message)) {
+            return DropReason::Malformed.into();
+        }
+        if !self.limits_for(job).answers.allows(ANSWERS_PER_SECOND, self.now) {
+            return DropReason::RateLimit.into();
+        }
+        self.counters.answered.add(1);
+        let body = transport.offset + IcmpHeader::LEN..bytes.len();
+        self.send_back(packet, job, body, reply, (ip.destination(), &ip))
+    }
+
+    /// Where the relay should take a message to this address from: a server, or a client renewing.
+    fn dhcp_origin(&self, job: &Job, destination: IpAddr) -> Option<Origin> {
+        let topology = self.view.topology;
+        if topology.vrf(job.table)?.config.relay_address.is_some_and(|relay| destination == relay) {
+            return Some(Origin::Vrf(job.table));
+        }
+        (job.is_from_port() && topology.segment_of(topology.port(job.port)).relays_dhcp())
+            .then_some(Origin::Port(job.port))
+    }
+
+    /// Leaves a client's whole frame, or a server's IP packet.
+    pub(super) fn relay_dhcp(
+        &mut self,
+        packet: &mut Packet<'_>,
+        job: &Job,
+        origin: Origin,
+    ) -> Verdict {
+        if !self.limits_for(job).answers.allows(ANSWERS_PER_SECOND, self.now) {
+            return DropReason::RateLimit.into();
+        }
+        if matches!(origin, Origin::Vrf(_)) {
+            job.strip(packet);
+        }
+        packet.origin = origin;
+        Verdict::Relay
+    }
+
+    /// Drops an IP packet and, where that is allowed, turns it into an error for its sender.
+    #[cold]
+    pub(super) fn refuse<Ip: Routable>(
+        &mut self,
+        packet: &mut Packet<'_>,
+        job: &Job,
+        error: IcmpError,
+    ) -> Verdict {
+        let reason = match error {
+            IcmpError::TimeExceeded => DropReason::TtlExpired,
+            IcmpError::TooBig { .. } => DropReason::TooBig,
+            IcmpError::Unreachable => DropReason::NegativeMapping,
+            IcmpError::PortUnreachable => DropReason::Unsupported,
+        };
+        let Some((&ip, bytes)) = Ip::parse(job.inner(packet)) else { return reason.into() };
+        let source = match error {
+            IcmpError::PortUnreachable => Some(ip.destination()),
+            _ => self
+                .error_source(job, ip.source().into(), ip.destination().into())
+                .and_then(Ip::address),
+        };
+        let Some(source) = source.filter(|_| job.via != Via::Own && deserves(error, &ip, bytes))
+        else {
+            return reason.into();
+        };
+        if !self.limits_for(job).errors.allows(ERRORS_PER_SECOND, self.now) {
+            return reason.into();
+        }
+        // The buffer goes on as a new packet, so the old one is counted here.
+        self.counters.drops(reason).add(1);
+        self.counters.generated.add(1);
+        let quoted = bytes.len().min(icmp::max_error_len::<Ip>() - Ip::LEN - IcmpHeader::LEN);
+        self.send_back(packet, job, 0..quoted, IcmpHeader::error::<Ip>(error), (source, &ip))
+    }
+
+    fn error_source(&self, job: &Job, sender: IpAddr, destination: IpAddr) -> Option<IpAddr> {
+        let topology = self.view.topology;
+        if topology.segment(job.table).is_some() {
+            // A bridge has no address, so it speaks for the host that the packet cannot reach.
+            return Some(destination);
+        }
+        if job.is_from_port() {
+            return topology.segment_of(topology.port(job.port)).gateway_towards(sender);
+        }
+        let serving =
+            topology.segments_in(job.table).find_map(|segment| segment.gateway_for(destination));
+        let any = || {
+            topology.segments_in(job.table).find_map(|segment| segment.gateway_towards(destination))
+        };
+        serving.map(|gateway| gateway.addr()).or_else(any)
+    }
+
+    /// Makes an ICMP message of `body`, a part of the IP packet, and sends it to `original`'s source.
+    fn send_back<Ip: Routable>(
+        &mut self,
+        packet: &mut Packet<'_>,
+        job: &Job,
+        body: std::ops::Range<usize>,
+        header: IcmpHeader,
+        (source, original): (Ip::Address, &Ip),
+    ) -> Verdict {
+        let Some((&ethernet, _)) = EthernetHeader::split(packet.bytes()) else {
+            return DropReason::Malformed.into();
+        };
+        packet.set_span(usize::from(job.at) + body.start, body.len());
+        let ip = Ip::new(
+            source,
+            original.source(),
+            icmp::protocol_of::<Ip>(),
+            IcmpHeader::LEN + body.len(),
+            DEFAULT_TTL,
+        );
+        packet.prepend(header.sealed(&ip, packet.bytes()).as_bytes());
+        packet.prepend(ip.as_bytes());
+        if job.is_from_port() {
+            let port = self.view.topology.port(job.port);
+            return encap::send_payload(
+                packet,
+                port,
+                ethernet.source,
+                ethernet.destination,
+                Ip::ETHER_TYPE,
+            );
+        }
+        packet.origin = Origin::Vrf(job.table);
+        self.route_own(packet, job.table)
+    }
+}
+
+/// RFC 1812 section 4.3.2.7 and RFC 4443 section 2.4.
+fn deserves<Ip: IpHeader>(error: IcmpError, ip: &Ip, packet: &[u8]) -> bool {
+    let transport = ip.transport(packet);
+    let is_error = transport.protocol == icmp::protocol_of::<Ip>()
+        && packet
+            .get(transport.offset..)
+            .and_then(IcmpHeader::split)
+            .is_none_or(|(header, _)| header.is_error::<Ip>());
+    transport.has_header()
+        && !is_error
+        && is_routable(ip.source().into())
+        && (ip.dont_fragment() || !matches!(error, IcmpError::TooBig { .. }))
+}

@@ -1,0 +1,97 @@
+//! What workers tell the table writer.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crossbeam_queue::ArrayQueue;
+use xtr_model::{MacAddr, Rloc};
+
+use crate::tables::{Address, PortId, TableId};
+
+pub const QUEUE_LEN: usize = 8192;
+const RECENT_SLOTS: usize = 4096;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Notice {
+    /// A mapping is needed.
+    Miss {
+        table: TableId,
+        address: Address,
+        source: Option<IpAddr>,
+    },
+    /// A host that may be on this segment is needed.
+    Probe {
+        segment: TableId,
+        address: IpAddr,
+    },
+    /// A sender that is new, has moved, or is watched.
+    Seen {
+        port: PortId,
+        mac: MacAddr,
+        address: Option<IpAddr>,
+    },
+    /// A remote sender that may be learned.
+    Learn {
+        segment: TableId,
+        mac: MacAddr,
+        from: Rloc,
+    },
+    /// A watched mapping was used.
+    Used {
+        table: TableId,
+        address: Address,
+    },
+    /// A peer sent us traffic for a host that is not here.
+    Stray {
+        table: TableId,
+        address: Address,
+        from: Rloc,
+    },
+    RouterSolicitation {
+        port: PortId,
+    },
+}
+
+impl Notice {
+    /// How long the same notice is not worth repeating.
+    fn pause(&self) -> Duration {
+        Duration::from_millis(match self {
+            Self::Miss { .. } | Self::Used { .. } | Self::Stray { .. } => 250,
+            Self::Probe { .. } | Self::RouterSolicitation { .. } => 500,
+            Self::Seen { .. } | Self::Learn { .. } => 10,
+        })
+    }
+}
+
+/// One worker's end of the queue. A notice that does not fit is lost; the next packet repeats it.
+pub struct Notices {
+    queue: Arc<ArrayQueue<Notice>>,
+    /// Each slot: a notice's hash, and when it may be sent again.
+    recent: Box<[(u64, Duration)]>,
+    hasher: ahash::RandomState,
+    has_news: bool,
+}
+
+impl Notices {
+    pub fn new(queue: Arc<ArrayQueue<Notice>>) -> Self {
+        let recent = vec![(0, Duration::ZERO); RECENT_SLOTS].into();
+        Self { queue, recent, hasher: ahash::RandomState::new(), has_news: false }
+    }
+
+    #[cold]
+    pub fn send(&mut self, notice: Notice, now: Duration) {
+        let hash = self.hasher.hash_one(notice);
+        let slot = &mut self.recent[hash as usize % RECENT_SLOTS];
+        if (slot.0 != hash || slot.1 <= now) && self.queue.push(notice).is_ok() {
+            *slot = (hash, now + notice.pause());
+            self.has_news = true;
+        }
+    }
+
+    /// Whether anything was sent since the last call.
+    #[inline]
+    pub fn take_news(&mut self) -> bool {
+        std::mem::take(&mut self.has_news)
+    }
+}

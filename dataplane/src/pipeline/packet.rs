@@ -1,0 +1,116 @@
+//! A frame in a buffer with room to grow at the front.
+
+use xtr_wire::tunnel::GroupTag;
+
+use crate::memory::prefetch;
+use crate::tables::{InterfaceId, PortId, TableId};
+
+/// The room before a received frame. It is what the kernel leaves, and more than any header needs.
+pub const HEADROOM: usize = 256;
+
+/// Owns its buffer: a packet is moved from stage to stage and never cloned.
+#[derive(Debug)]
+pub struct Packet<'m> {
+    pub(super) buffer: &'m mut [u8],
+    start: u16,
+    end: u16,
+    pub(crate) origin: Origin,
+}
+
+/// What a packet's bytes are, and so where the pipeline takes it up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Origin {
+    /// A frame as it arrived.
+    Interface(InterfaceId),
+    /// A frame from this port, with its VLAN tag removed.
+    Port(PortId),
+    /// An IP packet of this node's own, to be routed in a VRF.
+    Vrf(TableId),
+    /// A frame of this node's own, to leave by this port.
+    ToPort(PortId),
+    /// A frame to be copied to a whole segment.
+    Flood(Flood),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Flood {
+    pub segment: TableId,
+    /// The port that gets no copy.
+    pub from: Option<PortId>,
+    pub to_fabric: bool,
+    pub tag: GroupTag,
+}
+
+impl<'m> Packet<'m> {
+    /// A frame of `len` bytes that arrived on `interface` and lies [`HEADROOM`] into `buffer`.
+    #[inline(always)]
+    pub fn received(buffer: &'m mut [u8], len: usize, interface: InterfaceId) -> Self {
+        Self::at(buffer, HEADROOM, len, Origin::Interface(interface))
+    }
+
+    #[inline(always)]
+    pub(crate) fn at(buffer: &'m mut [u8], start: usize, len: usize, origin: Origin) -> Self {
+        Self { buffer, start: start as u16, end: (start + len) as u16, origin }
+    }
+
+    /// A copy of `bytes`, which must fit after [`HEADROOM`].
+    pub(crate) fn copied(buffer: &'m mut [u8], bytes: &[u8], origin: Origin) -> Self {
+        buffer[HEADROOM..][..bytes.len()].copy_from_slice(bytes);
+        Self::at(buffer, HEADROOM, bytes.len(), origin)
+    }
+
+    #[inline(always)]
+    pub fn bytes(&self) -> &[u8] {
+        &self.buffer[self.start.into()..self.end.into()]
+    }
+
+    #[inline(always)]
+    pub(super) fn bytes_mut(&mut self) -> &mut [u8] {
+        &mut self.buffer[self.start.into()..self.end.into()]
+    }
+
+    #[inline(always)]
+    pub fn into_buffer(self) -> &'m mut [u8] {
+        self.buffer
+    }
+
+    /// Where the packet starts in its buffer.
+    #[inline(always)]
+    pub(crate) fn start(&self) -> usize {
+        self.start.into()
+    }
+
+    #[inline(always)]
+    pub(crate) fn len(&self) -> usize {
+        usize::from(self.end - self.start)
+    }
+
+    /// Makes the packet these bytes of its buffer.
+    #[inline(always)]
+    pub(super) fn set_span(&mut self, start: usize, len: usize) {
+        (self.start, self.end) = (start as u16, (start + len) as u16);
+    }
+
+    /// Grows the packet at the front. The node adds less to any packet than [`HEADROOM`].
+    #[inline(always)]
+    pub(super) fn prepend(&mut self, header: &[u8]) {
+        let old = self.start();
+        self.buffer[old - header.len()..old].copy_from_slice(header);
+        self.start -= header.len() as u16;
+    }
+
+    /// Overwrites the packet with a header of a few dozen bytes.
+    pub(super) fn replace(&mut self, bytes: &[u8]) {
+        self.set_span(HEADROOM, bytes.len());
+        self.bytes_mut().copy_from_slice(bytes);
+    }
+
+    /// Starts loading the headers, and the line before them where outer headers go.
+    #[inline(always)]
+    pub(super) fn prefetch(&self) {
+        let first = self.buffer.as_ptr().wrapping_add(self.start());
+        prefetch(first);
+        prefetch(first.wrapping_add(64));
+        prefetch(first.wrapping_sub(64));
+    }
+}

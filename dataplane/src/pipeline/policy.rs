@@ -1,0 +1,176 @@
+//! Enforces group policy, and works out what a packet's protocol and port really are.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use xtr_model::Sgt;
+use xtr_model::config::PolicyAction;
+use xtr_wire::Header;
+use xtr_wire::ethernet::{EthernetHeader, VlanTag, ether_type};
+use xtr_wire::ip::{Fragment, IpHeader, Ipv4Header, Ipv6Header};
+use xtr_wire::tunnel::GroupTag;
+
+use super::ingress::is_discovery;
+use super::job::Job;
+use super::{DropReason, Pass, Step};
+use crate::tables::{Field, Segment, Service};
+
+const HIDDEN: Service = Service { protocol: Field::Hidden, port: Field::Hidden };
+
+/// Remembers the service of recent first fragments, so that the rest share their fate.
+pub struct FragmentLog {
+    /// Each slot: a datagram's hash, when it is forgotten, and its service.
+    slots: Box<[(u64, Duration, Service)]>,
+    hasher: ahash::RandomState,
+}
+
+impl FragmentLog {
+    const SLOTS: usize = 4096;
+    const MEMORY: Duration = Duration::from_secs(2);
+
+    pub fn new() -> Self {
+        Self {
+            slots: vec![(0, Duration::ZERO, HIDDEN); Self::SLOTS].into(),
+            hasher: ahash::RandomState::new(),
+        }
+    }
+
+    #[cold]
+    fn service(
+        &mut self,
+        addresses: [IpAddr; 2],
+        fragment: Fragment,
+        own: Service,
+        now: Duration,
+    ) -> Service {
+        let hash = self.hasher.hash_one((addresses, fragment.id));
+        let slot = &mut self.slots[hash as usize % Self::SLOTS];
+        if fragment.offset == 0 {
+            *slot = (hash, now + Self::MEMORY, own);
+        }
+        if slot.0 == hash && now < slot.1 { slot.2 } else { own }
+    }
+}
+
+#[inline(always)]
+fn service<Ip: IpHeader>(
+    ip: &Ip,
+    packet: &[u8],
+    fragments: &mut FragmentLog,
+    now: Duration,
+) -> Service {
+    let transport = ip.transport(packet);
+    let own = match transport.ports(packet) {
+        Some(ports) => {
+            Service { protocol: Field::Known(transport.protocol), port: Field::Known(ports as u16) }
+        }
+        None if Ip::IS_V6 && transport.is_hidden() => HIDDEN,
+        None if transport.protocol_has_ports() => {
+            Service { protocol: Field::Known(transport.protocol), port: Field::Hidden }
+        }
+        None => Service { protocol: Field::Known(transport.protocol), port: Field::Absent },
+    };
+    let Some(fragment) = transport.fragment else { return own };
+    // In IPv6 only the first fragment's word on the protocol counts.
+    let own = if Ip::IS_V6 && fragment.offset != 0 { HIDDEN } else { own };
+    fragments.service([ip.source().into(), ip.destination().into()], fragment, own, now)
+}
+
+/// The EtherType under any VLAN tags, which a host may well accept, and the tags' length.
+fn untagged(ethernet: &EthernetHeader, mut payload: &[u8]) -> (u16, usize) {
+    let (mut carried, len) = (ethernet.ether_type.get(), payload.len());
+    while matches!(carried, ether_type::VLAN | ether_type::SERVICE_VLAN)
+        && let Some((tag, rest)) = VlanTag::split(payload)
+    {
+        (carried, payload) = (tag.ether_type.get(), rest);
+    }
+    (carried, len - payload.len())
+}
+
+impl Pass<'_> {
+    #[inline(always)]
+    fn enforce(
+        &mut self,
+        from: Sgt,
+        to: Sgt,
+        mut service: impl FnMut(&mut FragmentLog) -> Service,
+    ) -> Step {
+        let (rule, action) = self.view.topology.rules.decide(from, to, || service(self.fragments));
+        self.counters.rule_hits(rule).add(1);
+        match action {
+            PolicyAction::Permit => Ok(()),
+            PolicyAction::Deny => Err(DropReason::Policy.into()),
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn enforce_on_packet<Ip: IpHeader>(
+        &mut self,
+        from: Sgt,
+        to: Sgt,
+        ip: &Ip,
+        packet: &[u8],
+    ) -> Step {
+        let now = self.now;
+        self.enforce(from, to, |fragments| service(ip, packet, fragments, now))
+    }
+
+    /// Enforces before the tunnel, if a group rule gives the remote host's tag. True if it did.
+    #[inline(never)]
+    pub(super) fn enforce_early_on_packet<Ip: IpHeader>(
+        &mut self,
+        job: &Job,
+        ip: &Ip,
+        packet: &[u8],
+    ) -> Step<bool> {
+        let topology = self.view.topology;
+        // A MAC rule would win over the prefix, and a routed packet does not show the host's MAC.
+        let iid = topology
+            .instance(job.table)
+            .filter(|_| !topology.groups.has_macs())
+            .map(|instance| instance.iid);
+        let Some(to) = iid.and_then(|iid| {
+            topology.groups.find([Some(iid), None], None, Some(ip.destination().into()))
+        }) else {
+            return Ok(false);
+        };
+        self.enforce_on_packet(Sgt(job.tag.group), to, ip, packet).map(|()| true)
+    }
+
+    /// Enforces on a bridged frame, if a group rule or `known` gives the destination's tag. True if
+    /// it did. ARP and ND always pass: without them no permitted traffic could flow.
+    #[inline(never)]
+    pub(super) fn enforce_on_frame(
+        &mut self,
+        segment: &Segment,
+        tag: GroupTag,
+        known: Option<Sgt>,
+        frame: &[u8],
+    ) -> Step<bool> {
+        let (ethernet, payload) = EthernetHeader::split(frame).ok_or(DropReason::Malformed)?;
+        if ethernet.ether_type == ether_type::ARP
+            || ethernet.ether_type == ether_type::IPV6 && is_discovery(frame)
+        {
+            return Ok(false);
+        }
+        let (carried, tags_len) = untagged(ethernet, payload);
+        let v4 = Ipv4Header::parse(&payload[tags_len..]).filter(|_| carried == ether_type::IPV4);
+        let v6 = Ipv6Header::parse(&payload[tags_len..]).filter(|_| carried == ether_type::IPV6);
+        let topology = self.view.topology;
+        let by_rule = (!topology.groups.is_empty()).then(|| {
+            let address = v4
+                .map(|(ip, _)| ip.destination().into())
+                .or(v6.map(|(ip, _)| ip.destination().into()));
+            topology.group_rule(segment, Some(ethernet.destination), address)
+        });
+        let Some(to) = by_rule.flatten().or(known) else { return Ok(false) };
+        let now = self.now;
+        self.enforce(Sgt(tag.group), to, |fragments| match (v4, v6) {
+            (Some((ip, packet)), _) => service(ip, packet, fragments, now),
+            (_, Some((ip, packet))) => service(ip, packet, fragments, now),
+            _ if matches!(carried, ether_type::IPV4 | ether_type::IPV6) => HIDDEN,
+            _ => Service::default(),
+        })?;
+        Ok(true)
+    }
+}

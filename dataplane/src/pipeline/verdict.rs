@@ -1,0 +1,100 @@
+//! Every way that a packet's pass through the pipeline can end.
+
+use xtr_wire::tunnel::TunnelError;
+
+use crate::tables::InterfaceId;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Send(InterfaceId),
+    Drop(DropReason),
+    /// It was for this node, and has done its job.
+    Consumed,
+    /// Try again when the tables change. Packets with one key wait for the same thing.
+    Hold {
+        key: u32,
+        patience: Patience,
+    },
+    /// Pass it to [`super::Pipeline::flood`].
+    Flood,
+    /// Hand it to the DHCP relay.
+    Relay,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Patience {
+    /// Giving up means dropping it.
+    Long,
+    /// Giving up means flooding it.
+    Short,
+}
+
+macro_rules! drop_reasons {
+    ($($(#[$meta:meta])* $variant:ident = $name:literal,)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum DropReason {
+            $($(#[$meta])* $variant,)*
+        }
+
+        impl DropReason {
+            pub const ALL: &[Self] = &[$(Self::$variant,)*];
+
+            /// As `xtr show counters` spells it.
+            pub fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $name,)*
+                }
+            }
+        }
+    };
+}
+
+// docs/drops.md explains each.
+drop_reasons! {
+    Malformed = "malformed",
+    Unsupported = "unsupported",
+    UnknownVlan = "unknown-vlan",
+    UnknownVni = "unknown-vni",
+    ZeroChecksum = "zero-checksum",
+    BadSourceMac = "bad-source-mac",
+    SpoofedSource = "spoofed-source",
+    LinkControl = "link-control",
+    NotForGateway = "not-for-gateway",
+    Unroutable = "unroutable",
+    NotLocal = "not-local",
+    SamePort = "same-port",
+    NestedVlan = "nested-vlan",
+    NoMapping = "no-mapping",
+    NegativeMapping = "negative-mapping",
+    NoLocator = "no-locator",
+    NextHopUnresolved = "next-hop-unresolved",
+    HostUnresolved = "host-unresolved",
+    TtlExpired = "ttl-expired",
+    TooBig = "too-big",
+    Congestion = "ecn-congestion",
+    Policy = "policy",
+    Loop = "loop",
+    StormLimit = "storm-limit",
+    RateLimit = "rate-limit",
+    NoFloodTarget = "no-flood-target",
+    HoldFull = "hold-full",
+    QueueFull = "queue-full",
+    TxFull = "tx-full",
+    NoBuffer = "no-buffer",
+}
+
+impl From<DropReason> for Verdict {
+    #[inline(always)]
+    fn from(reason: DropReason) -> Self {
+        Self::Drop(reason)
+    }
+}
+
+impl From<TunnelError> for Verdict {
+    fn from(error: TunnelError) -> Self {
+        Self::Drop(match error {
+            TunnelError::Truncated | TunnelError::MissingVni => DropReason::Malformed,
+            TunnelError::Unsupported => DropReason::Unsupported,
+        })
+    }
+}

@@ -1,0 +1,210 @@
+//! The keys and values of the lookup tables.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use ipnet::IpNet;
+use xtr_model::{EidAddress, MacAddr};
+
+use super::View;
+use super::exact::Key;
+use super::prefixes::Prefix;
+use super::topology::TableId;
+
+/// Set in either half of an [`Entry`]: its next packet is reported to the writer.
+const WATCHED: u32 = 1 << 31;
+
+/// What is known of one address. One lookup serves as both FIB and map-cache, and since each has
+/// its own half, a local host wins over a mapping in whichever order the two arrive.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Entry {
+    pub local: Local,
+    pub route: Route,
+}
+
+impl From<u64> for Entry {
+    #[inline(always)]
+    fn from(bits: u64) -> Self {
+        Self { local: Local((bits >> 32) as u32), route: Route(bits as u32) }
+    }
+}
+
+impl From<Entry> for u64 {
+    fn from(entry: Entry) -> Self {
+        u64::from(entry.local.0) << 32 | u64::from(entry.route.0)
+    }
+}
+
+/// The index of a host, or one of the constants.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Local(pub(super) u32);
+
+impl Local {
+    pub const NONE: Self = Self(0);
+    /// One of this node's own addresses.
+    pub const GATEWAY: Self = Self(WATCHED - 1);
+    /// It was here and has moved.
+    pub const AWAY: Self = Self(WATCHED - 2);
+}
+
+/// The index of a target.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Route(pub(super) u32);
+
+impl Route {
+    pub const NONE: Self = Self(0);
+}
+
+macro_rules! watchable {
+    ($($name:ty),*) => {$(
+        impl $name {
+            #[inline(always)]
+            pub fn is_watched(self) -> bool {
+                self.0 & WATCHED != 0
+            }
+
+            #[inline(always)]
+            pub(super) fn index(self) -> usize {
+                (self.0 & !WATCHED) as usize
+            }
+
+            pub(super) fn watched(self, watched: bool) -> Self {
+                Self(self.0 & !WATCHED | if watched { WATCHED } else { 0 })
+            }
+        }
+    )*};
+}
+watchable!(Local, Route);
+
+/// A single address of any kind.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Address {
+    Ip(IpAddr),
+    Mac(MacAddr),
+}
+
+impl<Ip: Into<IpAddr>> From<Ip> for Address {
+    fn from(address: Ip) -> Self {
+        Self::Ip(address.into())
+    }
+}
+
+impl From<Address> for EidAddress {
+    fn from(address: Address) -> Self {
+        match address {
+            Address::Ip(address) => Self::Ip(address.into()),
+            Address::Mac(mac) => Self::Mac(mac),
+        }
+    }
+}
+
+impl Address {
+    /// The address of a host route or MAC, or else the shorter prefix.
+    pub fn of(eid: EidAddress) -> Result<Self, IpNet> {
+        match eid {
+            EidAddress::Mac(mac) => Ok(Self::Mac(mac)),
+            EidAddress::Ip(prefix) if prefix.prefix_len() == prefix.max_prefix_len() => {
+                Ok(Self::Ip(prefix.addr()))
+            }
+            EidAddress::Ip(prefix) => Err(prefix),
+        }
+    }
+}
+
+// A key's first word: this mark so that it is never zero, the kind, the table, and 48 address bits.
+const OCCUPIED: u64 = 1 << 63;
+const IS_MAC: u64 = 1 << 62;
+const TABLE_SHIFT: u32 = 48;
+
+#[inline(always)]
+fn table_word(table: TableId) -> u64 {
+    OCCUPIED | u64::from(table.0) << TABLE_SHIFT
+}
+
+#[inline(always)]
+pub(super) fn v4_key(table: TableId, address: Ipv4Addr) -> Key<1> {
+    [table_word(table) | u64::from(u32::from_le_bytes(address.octets()))]
+}
+
+#[inline(always)]
+pub(super) fn mac_key(table: TableId, mac: MacAddr) -> Key<1> {
+    [table_word(table) | IS_MAC | mac.to_bits()]
+}
+
+#[inline(always)]
+pub(super) fn v6_key(table: TableId, address: Ipv6Addr) -> Key<3> {
+    let bits = u128::from_le_bytes(address.octets());
+    [table_word(table), bits as u64, (bits >> 64) as u64]
+}
+
+fn table_of(word: u64) -> TableId {
+    TableId(((word & !(OCCUPIED | IS_MAC)) >> TABLE_SHIFT) as u16)
+}
+
+pub(super) fn from_narrow_key([word]: Key<1>) -> (TableId, Address) {
+    let is_mac = word & IS_MAC != 0;
+    (
+        table_of(word),
+        if is_mac {
+            Address::Mac(MacAddr::from_bits(word))
+        } else {
+            (word as u32).to_le_bytes().into()
+        },
+    )
+}
+
+pub(super) fn from_wide_key([word, low, high]: Key<3>) -> (TableId, Address) {
+    (table_of(word), (u128::from(high) << 64 | u128::from(low)).to_le_bytes().into())
+}
+
+/// Each table has one trie for IPv4 and one for IPv6.
+#[inline(always)]
+pub(super) fn trie_key(table: TableId, address: IpAddr) -> (usize, u128) {
+    match address {
+        IpAddr::V4(address) => (table.index() * 2, u128::from(address.to_bits()) << 96),
+        IpAddr::V6(address) => (table.index() * 2 + 1, address.to_bits()),
+    }
+}
+
+pub(super) fn from_trie_key(root: usize, Prefix { bits, len }: Prefix) -> (TableId, IpNet) {
+    let address: IpAddr = if root.is_multiple_of(2) {
+        Ipv4Addr::from_bits((bits >> 96) as u32).into()
+    } else {
+        Ipv6Addr::from_bits(bits).into()
+    };
+    (TableId((root / 2) as u16), IpNet::new_assert(address, len))
+}
+
+/// An address whose kind is known at compile time, for lookups in two steps with a prefetch between.
+pub trait Lookup: Copy {
+    /// Where the search starts.
+    fn home(self, view: &View<'_>, table: TableId) -> usize;
+    fn prefetch(view: &View<'_>, home: usize);
+    fn entry_from(self, view: &View<'_>, table: TableId, home: usize) -> Entry;
+
+    #[inline(always)]
+    fn entry(self, view: &View<'_>, table: TableId) -> Entry {
+        self.entry_from(view, table, self.home(view, table))
+    }
+}
+
+macro_rules! lookup {
+    ($($address:ty: $key:ident in $table:ident),*) => {$(
+        impl Lookup for $address {
+            #[inline(always)]
+            fn home(self, view: &View<'_>, table: TableId) -> usize {
+                view.$table.home($key(table, self))
+            }
+
+            #[inline(always)]
+            fn prefetch(view: &View<'_>, home: usize) {
+                view.$table.prefetch(home);
+            }
+
+            #[inline(always)]
+            fn entry_from(self, view: &View<'_>, table: TableId, home: usize) -> Entry {
+                view.$table.get_from(home, $key(table, self)).into()
+            }
+        }
+    )*};
+}
+lookup!(Ipv4Addr: v4_key in narrow, MacAddr: mac_key in narrow, Ipv6Addr: v6_key in wide);

@@ -1,0 +1,205 @@
+//! An exact-match table: open addressing, read without locks, written by one thread.
+//!
+//! A slot's key never changes once written, and a value of zero means "absent", so a reader needs
+//! no retry. Dead slots are shed, and the table grown, by filling a successor a few slots per
+//! update and then swapping it in: no update pays for the table's size.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use zerocopy::FromZeros;
+
+use crate::memory::{HugeArray, prefetch};
+use crate::rcu::{Garbage, Shared};
+
+/// Large enough that a small table seldom probes twice; untouched slots cost no cache.
+const MIN_SLOTS: usize = 1 << 16;
+const SLOTS_MOVED_PER_UPDATE: usize = 64;
+
+/// The first word is never zero.
+pub type Key<const WORDS: usize> = [u64; WORDS];
+
+#[derive(FromZeros)]
+#[repr(C)]
+struct Slot<const WORDS: usize> {
+    key: [AtomicU64; WORDS],
+    value: AtomicU64,
+}
+
+pub struct ExactTable<const WORDS: usize> {
+    slots: HugeArray<Slot<WORDS>>,
+    seed: u64,
+}
+
+/// Multiplies, and folds the two halves of the product together.
+#[inline(always)]
+pub fn mix(left: u64, right: u64) -> u64 {
+    let product = u128::from(left) * u128::from(right);
+    product as u64 ^ (product >> 64) as u64
+}
+
+impl<const WORDS: usize> ExactTable<WORDS> {
+    fn new(slots: usize) -> Self {
+        // A secret seed keeps a tenant from choosing addresses that collide.
+        Self { slots: HugeArray::new(slots), seed: rand::random() }
+    }
+
+    /// Where the search for `key` starts.
+    #[inline(always)]
+    pub fn home(&self, key: Key<WORDS>) -> usize {
+        const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
+        let hash = key.iter().fold(self.seed, |hash, word| mix(hash ^ word, GOLDEN_RATIO));
+        ((u128::from(hash) * self.slots.len() as u128) >> 64) as usize
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, home: usize) {
+        prefetch(self.slots.as_ptr().wrapping_add(home));
+    }
+
+    #[inline(always)]
+    pub fn get(&self, key: Key<WORDS>) -> u64 {
+        self.get_from(self.home(key), key)
+    }
+
+    #[inline(always)]
+    pub fn get_from(&self, home: usize, key: Key<WORDS>) -> u64 {
+        self.find(home, key).map_or(0, |slot| slot.value.load(Ordering::Acquire))
+    }
+
+    /// The key's slot, or else the free one where it would go. There always is one.
+    #[inline(always)]
+    fn find(&self, mut at: usize, key: Key<WORDS>) -> Result<&Slot<WORDS>, &Slot<WORDS>> {
+        loop {
+            let Some(slot) = self.slots.get(at) else {
+                at = 0;
+                continue;
+            };
+            let first = slot.key[0].load(Ordering::Acquire);
+            if first == key[0]
+                && (1..WORDS).all(|word| slot.key[word].load(Ordering::Relaxed) == key[word])
+            {
+                return Ok(slot);
+            }
+            if first == 0 {
+                return Err(slot);
+            }
+            at += 1;
+        }
+    }
+
+    /// Returns the old value, or `None` if this took a new slot.
+    fn put(&self, key: Key<WORDS>, value: u64) -> Option<u64> {
+        match self.find(self.home(key), key) {
+            Ok(slot) => {
+                let old = slot.value.load(Ordering::Relaxed);
+                slot.value.store(value, Ordering::Release);
+                Some(old)
+            }
+            Err(_) if value == 0 => Some(0),
+            Err(slot) => {
+                slot.value.store(value, Ordering::Relaxed);
+                // The first word goes last: it makes the slot visible.
+                (0..WORDS)
+                    .rev()
+                    .for_each(|word| slot.key[word].store(key[word], Ordering::Release));
+                None
+            }
+        }
+    }
+}
+
+fn entries<const WORDS: usize>(slots: &[Slot<WORDS>]) -> impl Iterator<Item = (Key<WORDS>, u64)> {
+    slots
+        .iter()
+        .map(|slot| {
+            (
+                slot.key.each_ref().map(|word| word.load(Ordering::Relaxed)),
+                slot.value.load(Ordering::Relaxed),
+            )
+        })
+        .filter(|&(_, value)| value != 0)
+}
+
+struct Filling<const WORDS: usize> {
+    table: Arc<ExactTable<WORDS>>,
+    /// Slots that have a key, dead or alive.
+    taken: usize,
+}
+
+impl<const WORDS: usize> Filling<WORDS> {
+    fn new(slots: usize) -> Self {
+        Self { table: Arc::new(ExactTable::new(slots)), taken: 0 }
+    }
+
+    fn put(&mut self, key: Key<WORDS>, value: u64) -> u64 {
+        self.table.put(key, value).unwrap_or_else(|| {
+            self.taken += 1;
+            0
+        })
+    }
+}
+
+pub struct ExactWriter<const WORDS: usize> {
+    current: Filling<WORDS>,
+    successor: Option<Filling<WORDS>>,
+    moved: usize,
+    live: usize,
+}
+
+impl<const WORDS: usize> ExactWriter<WORDS> {
+    pub fn new(shared: &Shared<ExactTable<WORDS>>, garbage: &mut Garbage) -> Self {
+        let current = Filling::new(MIN_SLOTS);
+        shared.set(Some(current.table.clone()), garbage);
+        Self { current, successor: None, moved: 0, live: 0 }
+    }
+
+    pub fn get(&self, key: Key<WORDS>) -> u64 {
+        self.current.table.get(key)
+    }
+
+    pub fn entries(&self) -> impl Iterator<Item = (Key<WORDS>, u64)> {
+        entries(&self.current.table.slots)
+    }
+
+    pub fn set(
+        &mut self,
+        key: Key<WORDS>,
+        value: u64,
+        shared: &Shared<ExactTable<WORDS>>,
+        garbage: &mut Garbage,
+    ) {
+        let old = self.current.put(key, value);
+        self.live = self.live + usize::from(value != 0) - usize::from(old != 0);
+        let slots = self.current.table.slots.len();
+        if let Some(successor) = &mut self.successor {
+            successor.put(key, value);
+            self.advance(SLOTS_MOVED_PER_UPDATE, shared, garbage);
+        } else if self.current.taken * 8 > slots * 3 {
+            // Room for what is alive and for all that can arrive during the move, at a quarter full.
+            let expected = self.live + slots / SLOTS_MOVED_PER_UPDATE;
+            self.successor = Some(Filling::new((expected * 4).next_multiple_of(MIN_SLOTS)));
+            self.moved = 0;
+        }
+    }
+
+    /// Moves up to `slots` slots to the successor, if there is one, and swaps it in when done.
+    pub fn advance(
+        &mut self,
+        slots: usize,
+        shared: &Shared<ExactTable<WORDS>>,
+        garbage: &mut Garbage,
+    ) {
+        let Some(successor) = &mut self.successor else { return };
+        let all = &self.current.table.slots;
+        let end = all.len().min(self.moved + slots);
+        for (key, value) in entries(&all[self.moved..end]) {
+            successor.put(key, value);
+        }
+        self.moved = end;
+        if let Some(successor) = self.successor.take_if(|_| end == all.len()) {
+            shared.set(Some(successor.table.clone()), garbage);
+            self.current = successor;
+        }
+    }
+}

@@ -1,0 +1,170 @@
+//! What a mapping leads to, with outer headers built ahead of time.
+
+use std::net::IpAddr;
+
+use xtr_model::config::{Encap, Instance, Underlay};
+use xtr_model::{MacAddr, NegativeAction, Rloc};
+use xtr_wire::Header;
+use xtr_wire::ethernet::EthernetHeader;
+use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header, protocol};
+use xtr_wire::tunnel::{self, Format};
+use xtr_wire::udp::UdpHeader;
+
+use super::topology::{InterfaceId, TableId};
+
+/// The inner destination of routed VXLAN where a mapping names none: the default anycast gateway.
+const DEFAULT_ROUTER_MAC: MacAddr = MacAddr([0, 0, 0x5e, 0, 1, 1]);
+
+/// Shared by all mappings with the same instance and locators.
+#[repr(align(64))]
+pub enum Target {
+    Tunnel(Tunnel),
+    /// Flows are split by [`Tunnel::last_hash`].
+    Spread(Box<[Tunnel]>),
+    /// Each gets a copy.
+    Replicate(Box<[Tunnel]>),
+    /// The next hop's MAC is not known yet.
+    Resolving,
+    /// No locator is usable and has a route.
+    Unreachable,
+    Negative(NegativeAction),
+    /// An address in this segment's subnet, which may be a silent host.
+    Connected(TableId),
+    /// The MAC that an IP address in a bridged segment is bound to.
+    Binding(MacAddr),
+}
+
+/// One way out towards a locator.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct NextHop {
+    pub interface: InterfaceId,
+    pub own_mac: MacAddr,
+    pub neighbor_mac: MacAddr,
+    /// Our RLOC, of the locator's family.
+    pub source: Rloc,
+    pub mtu: u16,
+    /// Its share among equal-cost paths.
+    pub weight: u16,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Reachability {
+    Resolving,
+    /// There is a route, but the neighbour did not answer; the kernel keeps trying.
+    Silent,
+    NoRoute,
+    /// Never empty.
+    Via(Vec<NextHop>),
+}
+
+#[derive(Clone, Copy)]
+pub enum OuterIp {
+    /// An [`Ipv4Header::template`].
+    V4(Ipv4Header),
+    V6 {
+        header: Ipv6Header,
+        with_checksum: bool,
+    },
+}
+
+#[derive(Clone, Copy)]
+pub struct Tunnel {
+    pub ethernet: EthernetHeader,
+    pub ip: OuterIp,
+    pub port: u16,
+    pub format: Format,
+    pub vni: u32,
+    pub dont_learn: bool,
+    pub inner_ethernet: EthernetHeader,
+    pub interface: InterfaceId,
+    /// The most that fits after the tunnel header.
+    pub room: u16,
+    /// The highest 16-bit flow hash that this tunnel takes, of those left by the ones before it.
+    pub last_hash: u16,
+}
+
+impl Tunnel {
+    /// `None` if the next hop's source is of another family than `peer`.
+    pub fn new(
+        underlay: &Underlay,
+        instance: Instance,
+        peer: Rloc,
+        hop: &NextHop,
+        router_mac: Option<MacAddr>,
+    ) -> Option<Self> {
+        let (ip, ether_type, ip_len) = match (hop.source, peer) {
+            (IpAddr::V4(source), IpAddr::V4(peer)) => (
+                OuterIp::V4(Ipv4Header::template(source, peer, protocol::UDP)),
+                Ipv4Header::ETHER_TYPE,
+                Ipv4Header::LEN,
+            ),
+            (IpAddr::V6(source), IpAddr::V6(peer)) => {
+                let header = Ipv6Header::new(source, peer, protocol::UDP, 0, 0);
+                let with_checksum = !underlay.ipv6_send_zero_checksum;
+                (OuterIp::V6 { header, with_checksum }, Ipv6Header::ETHER_TYPE, Ipv6Header::LEN)
+            }
+            _ => return None,
+        };
+        let ports = underlay.udp_ports;
+        let (format, port) = match instance.encap {
+            Encap::Vxlan => (Format::Vxlan, ports.vxlan),
+            Encap::VxlanGbp => (Format::VxlanGbp, ports.vxlan),
+            Encap::VxlanGpe => (Format::VxlanGpe, ports.vxlan_gpe),
+            Encap::Lisp => (Format::Lisp, ports.lisp),
+            Encap::LispGpe => (Format::LispGpe, ports.lisp),
+        };
+        Some(Self {
+            ethernet: EthernetHeader::new(hop.neighbor_mac, hop.own_mac, ether_type),
+            ip,
+            port,
+            format,
+            vni: instance.vni.get(),
+            dont_learn: instance.dont_learn,
+            inner_ethernet: EthernetHeader::new(
+                router_mac.unwrap_or(DEFAULT_ROUTER_MAC),
+                hop.own_mac,
+                0,
+            ),
+            interface: hop.interface,
+            room: hop.mtu.saturating_sub((ip_len + UdpHeader::LEN + tunnel::HEADER_LEN) as u16),
+            last_hash: u16::MAX,
+        })
+    }
+
+    pub fn peer(&self) -> Rloc {
+        match self.ip {
+            OuterIp::V4(header) => header.destination().into(),
+            OuterIp::V6 { header, .. } => header.destination().into(),
+        }
+    }
+}
+
+impl Target {
+    /// Splits flows among `tunnels` in proportion to their weights.
+    pub fn weighted(tunnels: Vec<(Tunnel, f64)>) -> Self {
+        let total: f64 = tunnels.iter().map(|(_, weight)| weight).sum();
+        let mut so_far = 0.0;
+        let spread = tunnels.into_iter().map(|(tunnel, weight)| {
+            so_far += weight;
+            Tunnel { last_hash: (so_far / total * f64::from(u16::MAX)).round() as u16, ..tunnel }
+        });
+        match *spread.collect::<Vec<_>>() {
+            [] => Self::Unreachable,
+            [only] => Self::Tunnel(only),
+            ref several => Self::Spread(several.into()),
+        }
+    }
+
+    /// The tunnel for a flow, if this target has any.
+    #[inline(always)]
+    pub fn pick(&self, flow_hash: u32) -> Option<&Tunnel> {
+        match self {
+            Self::Tunnel(tunnel) => Some(tunnel),
+            // Counted, not searched: which one matches is random, and would be mispredicted.
+            Self::Spread(tunnels) => tunnels.get(
+                tunnels.iter().filter(|tunnel| tunnel.last_hash < (flow_hash >> 16) as u16).count(),
+            ),
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,356 @@
+//! The configuration, arranged for the pipeline: interfaces, ports, segments and instances.
+
+use std::net::IpAddr;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+
+use ahash::AHashMap;
+use ipnet::IpNet;
+use xtr_model::config::{self, ArpMode, Config, Instance, Register};
+use xtr_model::{Eid, EidAddress, Iid, MacAddr, Sgt, Vni};
+
+use super::groups::Groups;
+use super::rules::Rules;
+
+/// The source of probes on a segment that has no gateway. They never leave the local ports.
+const PROBE_MAC: MacAddr = MacAddr([0x02, b'x', b't', b'r', 0, 1]);
+
+macro_rules! index_type {
+    ($($(#[$meta:meta])* $name:ident),*) => {$(
+        $(#[$meta])*
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        pub struct $name(pub u16);
+
+        impl $name {
+            #[inline(always)]
+            pub fn index(self) -> usize {
+                self.0.into()
+            }
+        }
+    )*};
+}
+index_type!(
+    /// The underlay interfaces in the order of the configuration, then the tenant ones.
+    InterfaceId,
+    /// A `[[port]]` entry.
+    PortId,
+    /// An address space: each segment has one for its MACs and bindings, and then each VRF.
+    TableId
+);
+
+pub struct Interface {
+    pub name: String,
+    pub is_underlay: bool,
+    pub untagged: Option<PortId>,
+    /// Indexed by VLAN; empty unless this is a trunk.
+    pub tagged: Box<[Option<PortId>]>,
+    mtu: AtomicU32,
+    /// Whether a sender on this machine may hand over a checksum that it left for an offload.
+    unfinished_checksums: AtomicBool,
+}
+
+impl Interface {
+    fn new(name: &str, is_underlay: bool) -> Self {
+        Self {
+            name: name.to_owned(),
+            is_underlay,
+            untagged: None,
+            tagged: Box::default(),
+            mtu: AtomicU32::new(1500),
+            unfinished_checksums: AtomicBool::new(false),
+        }
+    }
+
+    #[inline(always)]
+    pub fn mtu(&self) -> usize {
+        self.mtu.load(Ordering::Relaxed) as usize
+    }
+
+    #[inline(always)]
+    pub fn has_unfinished_checksums(&self) -> bool {
+        self.unfinished_checksums.load(Ordering::Relaxed)
+    }
+
+    pub fn set_link(&self, mtu: u32, unfinished_checksums: bool) {
+        self.mtu.store(mtu, Ordering::Relaxed);
+        self.unfinished_checksums.store(unfinished_checksums, Ordering::Relaxed);
+    }
+}
+
+/// What each packet needs of its segment is repeated here, to save a load.
+#[derive(Clone, Copy, Debug)]
+pub struct Port {
+    pub id: PortId,
+    pub interface: InterfaceId,
+    pub vlan: Option<u16>,
+    pub segment: TableId,
+    pub vrf: Option<TableId>,
+    pub own_mac: MacAddr,
+    pub sgt: Sgt,
+    pub storm_limit: u32,
+}
+
+pub struct Segment {
+    pub id: TableId,
+    pub config: config::Segment,
+    pub vrf: Option<TableId>,
+    /// The gateway's MAC, or the one that probes come from.
+    pub own_mac: MacAddr,
+    /// Whether frames are switched by MAC. Otherwise it is only routed.
+    pub switches: bool,
+    /// Whether its MACs and bindings are in a mapping system.
+    pub is_mapped: bool,
+    pub ports: Vec<PortId>,
+}
+
+impl Segment {
+    pub fn gateways(&self) -> &[IpNet] {
+        self.config.routing.as_ref().map_or(&[], |routing| &routing.gateways)
+    }
+
+    /// The gateway whose subnet holds `address`.
+    pub fn gateway_for(&self, address: IpAddr) -> Option<IpNet> {
+        self.gateways().iter().copied().find(|subnet| subnet.contains(&address))
+    }
+
+    /// The gateway address that suits `peer` best: in its subnet, or at least of its family.
+    pub fn gateway_towards(&self, peer: IpAddr) -> Option<IpAddr> {
+        let same_family = || {
+            self.gateways()
+                .iter()
+                .copied()
+                .find(|gateway| gateway.addr().is_ipv4() == peer.is_ipv4())
+        };
+        self.gateway_for(peer).or_else(same_family).map(|gateway| gateway.addr())
+    }
+
+    /// Whether a host on this segment may have `address`.
+    pub fn admits(&self, address: IpAddr) -> bool {
+        self.gateway_for(address).is_some_and(|subnet| {
+            let is_reserved = match subnet {
+                IpNet::V4(subnet) => {
+                    subnet.prefix_len() < 31
+                        && (address == subnet.network() || address == subnet.broadcast())
+                }
+                IpNet::V6(_) => false,
+            };
+            address != subnet.addr() && !is_reserved
+        })
+    }
+
+    pub fn is_gateway(&self, address: IpAddr) -> bool {
+        self.gateways().iter().any(|gateway| {
+            gateway.addr() == address
+                || gateway.addr().is_ipv6() && address == xtr_wire::ndp::link_local(self.own_mac)
+        })
+    }
+
+    /// Whether the whole subnet lives on this node, so that no host of it is remote.
+    pub fn owns_subnets(&self) -> bool {
+        self.config.routing.as_ref().is_some_and(|routing| routing.register == Register::Subnet)
+    }
+
+    #[inline(always)]
+    pub fn learns(&self) -> bool {
+        self.config.bridging.as_ref().is_some_and(|bridging| bridging.learn)
+    }
+
+    pub fn relays_dhcp(&self) -> bool {
+        self.config.routing.as_ref().is_some_and(|routing| !routing.dhcp_servers.is_empty())
+    }
+
+    pub fn advertises(&self) -> bool {
+        self.config.routing.as_ref().is_some_and(|routing| routing.router_advertisements)
+            && self.gateways().iter().any(|gateway| gateway.addr().is_ipv6())
+    }
+
+    pub fn arp(&self) -> ArpMode {
+        self.config.arp
+    }
+}
+
+pub struct Vrf {
+    pub id: TableId,
+    pub config: config::Vrf,
+    pub segments: Vec<TableId>,
+}
+
+pub struct Topology {
+    pub underlay: config::Underlay,
+    pub has_mapping_system: bool,
+    pub interfaces: Vec<Interface>,
+    pub ports: Vec<Port>,
+    pub segments: Vec<Segment>,
+    pub vrfs: Vec<Vrf>,
+    pub rules: Rules,
+    pub groups: Groups,
+    /// Whether a remote host's tag may be known here, so that policy can act before the tunnel.
+    pub enforces_early: bool,
+    /// A table's index plus one, for every VNI. Only the pages of VNIs in use take memory.
+    by_vni: Box<[u16]>,
+    by_iid: AHashMap<Iid, TableId>,
+}
+
+impl Topology {
+    pub fn new(config: &Config) -> Self {
+        let vrf_id = |index: usize| TableId((config.segments.len() + index) as u16);
+        let mut vrfs: Vec<Vrf> = (config.vrfs.iter().enumerate())
+            .map(|(index, vrf)| Vrf {
+                id: vrf_id(index),
+                config: vrf.clone(),
+                segments: Vec::new(),
+            })
+            .collect();
+        let mut segments = Vec::new();
+        for (index, segment) in config.segments.iter().enumerate() {
+            let (id, routing) = (TableId(index as u16), segment.routing.as_ref());
+            if let Some(routing) = routing {
+                vrfs[routing.vrf].segments.push(id);
+            }
+            segments.push(Segment {
+                id,
+                config: segment.clone(),
+                vrf: routing.map(|routing| vrf_id(routing.vrf)),
+                own_mac: routing.map_or(PROBE_MAC, |routing| routing.gateway_mac),
+                switches: segment.bridging.is_some() || routing.is_none(),
+                is_mapped: segment.bridging.is_some() && config.mapping.is_some(),
+                ports: Vec::new(),
+            });
+        }
+        let rules = Rules::new(&config.policy);
+        let mut topology = Self {
+            underlay: config.underlay.clone(),
+            has_mapping_system: config.mapping.is_some(),
+            interfaces: config
+                .underlay
+                .interfaces
+                .iter()
+                .map(|name| Interface::new(name, true))
+                .collect(),
+            ports: Vec::new(),
+            segments,
+            vrfs,
+            enforces_early: rules.active && !config.policy.groups.is_empty(),
+            rules,
+            groups: Groups::new(&config.policy.groups),
+            by_vni: vec![0; Vni::MAX as usize + 1].into(),
+            by_iid: AHashMap::new(),
+        };
+        config.ports.iter().for_each(|port| topology.add_port(port));
+        for table in (0..topology.table_count()).map(|index| TableId(index as u16)) {
+            if let Some(instance) = topology.instance(table) {
+                topology.by_vni[instance.vni.get() as usize] = table.0 + 1;
+                topology.by_iid.insert(instance.iid, table);
+            }
+        }
+        topology
+    }
+
+    fn add_port(&mut self, port: &config::Port) {
+        let id = PortId(self.ports.len() as u16);
+        let index =
+            self.interfaces.iter().position(|known| known.name == port.interface).unwrap_or_else(
+                || {
+                    self.interfaces.push(Interface::new(&port.interface, false));
+                    self.interfaces.len() - 1
+                },
+            );
+        let interface = &mut self.interfaces[index];
+        match port.vlan {
+            None => interface.untagged = Some(id),
+            Some(vlan) => {
+                if interface.tagged.is_empty() {
+                    interface.tagged = vec![None; 4096].into();
+                }
+                interface.tagged[usize::from(vlan)] = Some(id);
+            }
+        }
+        let segment = &mut self.segments[port.segment];
+        segment.ports.push(id);
+        self.ports.push(Port {
+            id,
+            interface: InterfaceId(index as u16),
+            vlan: port.vlan,
+            segment: segment.id,
+            vrf: segment.vrf,
+            own_mac: segment.own_mac,
+            sgt: port.sgt,
+            storm_limit: port.storm_limit,
+        });
+    }
+
+    pub fn table_count(&self) -> usize {
+        self.segments.len() + self.vrfs.len()
+    }
+
+    #[inline(always)]
+    pub fn interface(&self, id: InterfaceId) -> &Interface {
+        &self.interfaces[id.index()]
+    }
+
+    #[inline(always)]
+    pub fn port(&self, id: PortId) -> &Port {
+        &self.ports[id.index()]
+    }
+
+    #[inline(always)]
+    pub fn segment_of(&self, port: &Port) -> &Segment {
+        &self.segments[port.segment.index()]
+    }
+
+    /// `None` for a VRF's table.
+    #[inline(always)]
+    pub fn segment(&self, table: TableId) -> Option<&Segment> {
+        self.segments.get(table.index())
+    }
+
+    /// `None` for a segment's table.
+    pub fn vrf(&self, table: TableId) -> Option<&Vrf> {
+        self.vrfs.get(table.index().checked_sub(self.segments.len())?)
+    }
+
+    /// The segments that a VRF routes between.
+    pub fn segments_in(&self, vrf: TableId) -> impl Iterator<Item = &Segment> {
+        self.vrf(vrf).into_iter().flat_map(|vrf| &vrf.segments).filter_map(|&id| self.segment(id))
+    }
+
+    /// `None` for a segment that is not bridged across the fabric.
+    pub fn instance(&self, table: TableId) -> Option<Instance> {
+        match self.segment(table) {
+            Some(segment) => segment.config.bridging.as_ref().map(|bridging| bridging.instance),
+            None => self.vrf(table).map(|vrf| vrf.config.instance),
+        }
+    }
+
+    #[inline(always)]
+    pub fn table_of_vni(&self, vni: u32) -> Option<TableId> {
+        self.by_vni.get(vni as usize)?.checked_sub(1).map(TableId)
+    }
+
+    pub fn table_of_iid(&self, iid: Iid) -> Option<TableId> {
+        self.by_iid.get(&iid).copied()
+    }
+
+    pub fn eid(&self, table: TableId, address: impl Into<EidAddress>) -> Option<Eid> {
+        Some(Eid { iid: self.instance(table)?.iid, address: address.into() })
+    }
+
+    /// The tag that a group rule gives to a host on `segment`, if one does.
+    pub fn group_rule(
+        &self,
+        segment: &Segment,
+        mac: Option<MacAddr>,
+        address: Option<IpAddr>,
+    ) -> Option<Sgt> {
+        let iid = |table: Option<TableId>| Some(self.instance(table?)?.iid);
+        self.groups.find([iid(Some(segment.id)), iid(segment.vrf)], mac, address)
+    }
+
+    /// The tag of a host on `port`.
+    #[inline(always)]
+    pub fn group_of(&self, port: &Port, mac: MacAddr, address: Option<IpAddr>) -> Sgt {
+        if self.groups.is_empty() {
+            return port.sgt;
+        }
+        self.group_rule(self.segment_of(port), Some(mac), address).unwrap_or(port.sgt)
+    }
+}

@@ -1,0 +1,72 @@
+//! The local half of the tables: hosts, stations, bindings and what has moved away.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use xtr_model::MacAddr;
+
+use super::{TableError, TableWriter};
+use crate::tables::{Address, Entry, Host, Local, MAX_HOSTS, PortId, TableId};
+
+impl TableWriter {
+    /// Adds a routed host on the `[[port]]` with this index, as its first packet would.
+    pub fn add_host(
+        &mut self,
+        port: PortId,
+        mac: MacAddr,
+        address: IpAddr,
+    ) -> Result<(), TableError> {
+        let port = *self.tables.topology.port(port);
+        self.set_host(port.vrf.unwrap_or(port.segment), address.into(), port.id, mac)
+    }
+
+    /// Adds a bridged station, as its first frame would.
+    pub fn add_station(&mut self, port: PortId, mac: MacAddr) -> Result<(), TableError> {
+        self.set_host(self.tables.topology.port(port).segment, Address::Mac(mac), port, mac)
+    }
+
+    pub(crate) fn set_host(
+        &mut self,
+        table: TableId,
+        address: Address,
+        port: PortId,
+        mac: MacAddr,
+    ) -> Result<(), TableError> {
+        let id = self.host_ids.take().ok_or(TableError::TooManyHosts)?;
+        let topology = &self.tables.topology;
+        let ip = match address {
+            Address::Ip(ip) => Some(ip),
+            Address::Mac(_) => None,
+        };
+        let port = *topology.port(port);
+        let host = Host {
+            whereabouts: Host::whereabouts(port.id, mac),
+            sgt: topology.group_of(&port, mac, ip),
+            port,
+        };
+        self.tables.hosts[id as usize].set(Some(Arc::new(host)), &mut self.garbage);
+        self.set_local(table, address, Local(id));
+        Ok(())
+    }
+
+    pub(crate) fn local(&self, table: TableId, address: Address) -> Local {
+        self.entry(table, address).local
+    }
+
+    /// Replaces whatever is there, such as a host by [`Local::AWAY`].
+    pub(crate) fn set_local(&mut self, table: TableId, address: Address, local: Local) {
+        let old = self.entry(table, address);
+        self.set_entry(table, address, Entry { local, ..old });
+        if (1..MAX_HOSTS).contains(&old.local.index()) && old.local.index() != local.index() {
+            self.host_ids.retire(old.local.index() as u32);
+        }
+    }
+
+    /// Makes the host's next packet be reported, or not.
+    pub(crate) fn watch_host(&mut self, table: TableId, address: Address, watched: bool) {
+        let local = self.local(table, address);
+        if (1..MAX_HOSTS).contains(&local.index()) && local.is_watched() != watched {
+            self.set_local(table, address, local.watched(watched));
+        }
+    }
+}

@@ -1,0 +1,212 @@
+//! The remote half of the tables: the map-cache, and the connected subnets that compete with it.
+
+use ipnet::IpNet;
+use xtr_model::views::MappingSource;
+use xtr_model::{Eid, EidAddress, MacAddr, Mapping};
+
+use super::{TableError, TableWriter};
+use crate::tables::entry::{from_trie_key, trie_key};
+use crate::tables::prefixes::Prefix;
+use crate::tables::target_writer::{Kind, Recipe};
+use crate::tables::{Address, Entry, MAX_MAPPINGS, Route, TableId};
+
+/// Of two mappings for one EID, the one that ranks higher stays.
+fn rank(source: Option<MappingSource>, is_negative: bool) -> u8 {
+    match source {
+        None => 0,
+        Some(MappingSource::Resolved) if is_negative => 1,
+        Some(MappingSource::Learned) => 2,
+        Some(MappingSource::Resolved) => 3,
+        Some(MappingSource::Static) => 4,
+    }
+}
+
+fn trie_prefix(table: TableId, prefix: IpNet) -> (usize, Prefix) {
+    let (root, bits) = trie_key(table, prefix.network());
+    (root, Prefix { bits, len: prefix.prefix_len() })
+}
+
+impl TableWriter {
+    pub fn mapping_count(&self) -> usize {
+        self.mapping_count
+    }
+
+    /// Adds or replaces a mapping, unless one from a source that ranks higher is there.
+    pub fn install(&mut self, mapping: Mapping, source: MappingSource) -> Result<(), TableError> {
+        let Mapping { eid, locators, action, mac } = mapping;
+        let table = self.table_for(eid)?;
+        let old = self.route(table, eid.address);
+        if self.targets.recipe(old).is_some_and(|old| {
+            old.source != Some(source)
+                && rank(old.source, old.action.is_some()) > rank(Some(source), action.is_some())
+        }) {
+            return Ok(());
+        }
+        let kind = self.kind_of(table, eid.address);
+        self.replace(
+            eid.address,
+            old,
+            Recipe { table, kind, source: Some(source), locators, action, mac },
+        )
+    }
+
+    /// Removes a mapping if it came from `source`.
+    pub fn remove(&mut self, eid: Eid, source: MappingSource) -> Result<(), TableError> {
+        let table = self.table_for(eid)?;
+        let old = self.route(table, eid.address);
+        if self.source_of(old) != Some(source) {
+            return Ok(());
+        }
+        if let EidAddress::Ip(prefix) = eid.address {
+            let is_subnet = |gateway: &IpNet| gateway.trunc() == prefix;
+            let segment = self
+                .tables
+                .topology
+                .segments_in(table)
+                .find(|segment| segment.gateways().iter().any(is_subnet));
+            if let Some(segment) = segment.map(|segment| segment.id) {
+                return self.connect(table, segment, prefix);
+            }
+        }
+        self.set_route(table, eid.address, Route::NONE);
+        self.targets.release(old);
+        self.mapping_count -= 1;
+        Ok(())
+    }
+
+    /// Makes the mapping's next packet be reported, or not.
+    pub(crate) fn watch(&mut self, table: TableId, eid: EidAddress, watched: bool) {
+        let route = self.route(table, eid);
+        if route != Route::NONE && route.is_watched() != watched {
+            self.set_route(table, eid, route.watched(watched));
+        }
+    }
+
+    /// The EID and source of the watched mapping that `address` uses, if it is still watched.
+    pub(crate) fn watched_mapping(
+        &self,
+        table: TableId,
+        address: Address,
+    ) -> Option<(EidAddress, MappingSource)> {
+        let (eid, route) = match (self.entry(table, address).route, address) {
+            (Route::NONE, Address::Ip(address)) => {
+                let (root, bits) = trie_key(table, address);
+                let (prefix, route) = self.tables.prefixes.lookup(root, bits)?;
+                (EidAddress::Ip(from_trie_key(root, prefix).1), Route(route))
+            }
+            (route, _) => (address.into(), route),
+        };
+        Some((eid, self.source_of(route).filter(|_| route.is_watched())?))
+    }
+
+    pub(crate) fn for_each_mapping(&self, mut visit: impl FnMut(Mapping, MappingSource)) {
+        let mut report = |table: TableId, address: EidAddress, route: Route| {
+            if let Some(Recipe { source: Some(source), locators, action, mac, .. }) =
+                self.targets.recipe(route)
+                && let Some(eid) = self.tables.topology.eid(table, address)
+            {
+                visit(
+                    Mapping { eid, locators: locators.clone(), action: *action, mac: *mac },
+                    *source,
+                );
+            }
+        };
+        for root in 0..self.tables.topology.table_count() * 2 {
+            self.prefixes.for_each(&self.tables.prefixes, root, &mut |prefix, route| {
+                let (table, prefix) = from_trie_key(root, prefix);
+                report(table, EidAddress::Ip(prefix), Route(route));
+            });
+        }
+        self.entries()
+            .for_each(|(table, address, entry)| report(table, address.into(), entry.route));
+    }
+
+    pub(crate) fn table_for(&self, eid: Eid) -> Result<TableId, TableError> {
+        let topology = &self.tables.topology;
+        let table = topology.table_of_iid(eid.iid).ok_or(TableError::UnknownInstance(eid.iid))?;
+        match eid.address {
+            EidAddress::Mac(_) if topology.vrf(table).is_some() => {
+                Err(TableError::MacInVrf(eid.iid))
+            }
+            _ => Ok(table),
+        }
+    }
+
+    pub(super) fn connect(
+        &mut self,
+        table: TableId,
+        segment: TableId,
+        subnet: IpNet,
+    ) -> Result<(), TableError> {
+        let (eid, kind) = (EidAddress::Ip(subnet), Kind::Connected(segment));
+        let recipe =
+            Recipe { table, kind, source: None, locators: Vec::new(), action: None, mac: None };
+        self.replace(eid, self.route(table, eid), recipe)
+    }
+
+    fn replace(&mut self, eid: EidAddress, old: Route, recipe: Recipe) -> Result<(), TableError> {
+        let (table, is_mapping) = (recipe.table, recipe.source.is_some());
+        let count = self.mapping_count + usize::from(is_mapping)
+            - usize::from(self.source_of(old).is_some());
+        if count > MAX_MAPPINGS || !self.prefixes.has_room() {
+            return Err(TableError::TooManyMappings);
+        }
+        let route = self.targets.acquire(&self.tables, recipe).ok_or(TableError::TooManyTargets)?;
+        if route != old {
+            self.set_route(table, eid, route);
+        }
+        self.targets.release(old);
+        self.mapping_count = count;
+        Ok(())
+    }
+
+    fn source_of(&self, route: Route) -> Option<MappingSource> {
+        self.targets.recipe(route)?.source
+    }
+
+    fn kind_of(&self, table: TableId, eid: EidAddress) -> Kind {
+        let topology = &self.tables.topology;
+        let prefix = match eid {
+            EidAddress::Mac(MacAddr::BROADCAST) => return Kind::Replicate,
+            EidAddress::Mac(_) => return Kind::Unicast,
+            EidAddress::Ip(_) if topology.segment(table).is_some() => return Kind::Binding,
+            EidAddress::Ip(prefix) => prefix,
+        };
+        for segment in topology.segments_in(table) {
+            if let Some(subnet) = segment.gateways().iter().find(|subnet| subnet.contains(&prefix))
+            {
+                let is_all_ours =
+                    segment.owns_subnets() && subnet.prefix_len() == prefix.prefix_len();
+                return if is_all_ours {
+                    Kind::Connected(segment.id)
+                } else {
+                    Kind::InSubnet(segment.id)
+                };
+            }
+        }
+        Kind::Unicast
+    }
+
+    fn route(&self, table: TableId, eid: EidAddress) -> Route {
+        match Address::of(eid) {
+            Ok(address) => self.entry(table, address).route,
+            Err(prefix) => {
+                let (root, prefix) = trie_prefix(table, prefix);
+                Route(self.prefixes.get(&self.tables.prefixes, root, prefix))
+            }
+        }
+    }
+
+    fn set_route(&mut self, table: TableId, eid: EidAddress, route: Route) {
+        match Address::of(eid) {
+            Ok(address) => {
+                self.set_entry(table, address, Entry { route, ..self.entry(table, address) })
+            }
+            Err(prefix) => {
+                self.begin();
+                let (root, prefix) = trie_prefix(table, prefix);
+                self.prefixes.set(&self.tables.prefixes, root, prefix, route.0);
+            }
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! The one place that acts on a verdict: it counts the packet and hands its buffer to a new owner.
+
+use std::sync::Arc;
+
+use super::{Letter, Mail};
+use crate::io::pool::Pool;
+use crate::io::socket::Socket;
+use crate::io::umem::Buffer;
+use crate::pipeline::{Copies, Counters, DropReason, Packet, Verdict};
+use crate::tables::InterfaceId;
+
+/// How a worker reaches an interface.
+#[derive(Clone, Copy, Debug)]
+pub enum Egress {
+    /// By its own socket with this index.
+    Socket(usize),
+    /// Through this worker, always the same one so that flows keep their order.
+    Worker(usize),
+}
+
+pub struct Outlet {
+    pub(super) sockets: Vec<Socket>,
+    /// For each interface.
+    egress: Vec<Egress>,
+    pool: Pool,
+    counters: Arc<Counters>,
+    mail: Arc<Mail>,
+    /// A bit for each worker that was posted a letter since the last flush.
+    posted_to: u64,
+    has_relayed: bool,
+}
+
+impl Outlet {
+    pub fn new(
+        sockets: Vec<Socket>,
+        egress: Vec<Egress>,
+        pool: Pool,
+        counters: Arc<Counters>,
+        mail: Arc<Mail>,
+    ) -> Self {
+        Self { sockets, egress, pool, counters, mail, posted_to: 0, has_relayed: false }
+    }
+
+    #[inline]
+    pub fn receive(&mut self, socket: usize, batch: &mut Vec<Packet<'static>>) {
+        self.sockets[socket].receive(batch, &mut self.pool, &self.counters);
+    }
+
+    #[inline(always)]
+    pub fn dispose(&mut self, packet: Packet<'static>, verdict: Verdict) {
+        match verdict {
+            Verdict::Send(interface) => match self.egress[interface.index()] {
+                Egress::Socket(socket) => {
+                    if let Err((buffer, reason)) = self.sockets[socket].stage(packet) {
+                        self.discard(buffer, reason);
+                    }
+                }
+                Egress::Worker(worker) => self.hand_over(packet, interface, worker),
+            },
+            Verdict::Drop(reason) => self.discard(packet.into_buffer(), reason),
+            Verdict::Relay => self.relay(packet),
+            // The worker has dealt with holding and flooding before this.
+            Verdict::Consumed | Verdict::Hold { .. } | Verdict::Flood => {
+                self.counters.consumed.add(1);
+                self.pool.put(packet.into_buffer());
+            }
+        }
+    }
+
+    /// Sends all that is staged, however little, and restocks every receive ring.
+    pub fn flush(&mut self) {
+        for socket in &mut self.sockets {
+            socket.flush(&mut self.pool, &self.counters);
+        }
+        for socket in &mut self.sockets {
+            socket.refill(&mut self.pool);
+        }
+        while self.posted_to != 0 {
+            self.mail.inboxes[self.posted_to.trailing_zeros() as usize].doorbell.ring();
+            self.posted_to &= self.posted_to - 1;
+        }
+        if std::mem::take(&mut self.has_relayed) {
+            self.mail.keeper.ring();
+        }
+    }
+
+    #[inline]
+    fn discard(&mut self, buffer: Buffer, reason: DropReason) {
+        self.counters.drops(reason).add(1);
+        self.pool.put(buffer);
+    }
+
+    #[inline(never)]
+    fn hand_over(&mut self, packet: Packet<'static>, interface: InterfaceId, worker: usize) {
+        self.posted_to |= 1 << worker;
+        if let Err(packet) = self.mail.post(worker, Letter::Send(interface, packet)) {
+            self.discard(packet.into_buffer(), DropReason::QueueFull);
+        }
+    }
+
+    #[cold]
+    fn relay(&mut self, packet: Packet<'static>) {
+        self.has_relayed = true;
+        if let Err(packet) = self.mail.to_relay.push(packet) {
+            self.discard(packet.into_buffer(), DropReason::QueueFull);
+        }
+    }
+}
+
+impl Copies<'static> for Outlet {
+    fn buffer(&mut self, len: usize) -> Option<Buffer> {
+        self.pool.take_for(len)
+    }
+
+    fn dispose(&mut self, copy: Packet<'static>, verdict: Verdict) {
+        Outlet::dispose(self, copy, verdict);
+    }
+}
