@@ -34,7 +34,8 @@ pub fn set_socket_option(
 }
 
 /// Has libxdp attach its redirect program directly. Its dispatcher costs time per packet, and pins
-/// programs by interface index, which is not unique across namespaces. Also quiets libbpf.
+/// programs by interface index, which is not unique across namespaces. Leaves libbpf only its
+/// warnings, which carry the kernel's reasons, and silences libxdp, whose errors are returned.
 ///
 /// Must be called before a second thread exists.
 pub fn configure_libxdp() {
@@ -43,4 +44,9 @@ pub fn configure_libxdp() {
         std::env::set_var("LIBXDP_SKIP_DISPATCHER", "1");
         std::env::set_var("LIBBPF_LOG_LEVEL", "warn");
     }
+    unsafe extern "C" {
+        fn libxdp_set_print(print: *const libc::c_void) -> *const libc::c_void;
+    }
+    // SAFETY: xsk-rs links libxdp, which takes a null callback to mean silence.
+    unsafe { libxdp_set_print(std::ptr::null()) };
 }
