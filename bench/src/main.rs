@@ -6,6 +6,7 @@ mod cpu;
 mod interrupt;
 mod null;
 mod parts;
+mod pipeline;
 mod population;
 mod report;
 mod settings;

@@ -20,6 +20,7 @@ pub const ALL: &[(&str, Part)] = &[
     ("cost", cost::run),
     ("load", load::run),
     ("tcp", tcp::run),
+    ("pipeline", crate::pipeline::run),
     ("agent", agent::run),
     ("mappings", mappings::run),
 ];

@@ -11,9 +11,8 @@ use xtr_wire::ip::{Fragment, IpHeader, Ipv4Header, Ipv6Header};
 use xtr_wire::tunnel::GroupTag;
 
 use super::ingress::is_discovery;
-use super::job::Job;
 use super::{DropReason, Pass, Step};
-use crate::tables::{Field, Segment, Service};
+use crate::tables::{Field, Segment, Service, TableId};
 
 const HIDDEN: Service = Service { protocol: Field::Hidden, port: Field::Hidden };
 
@@ -115,26 +114,10 @@ impl Pass<'_> {
         self.enforce(from, to, |fragments| service(ip, packet, fragments, now))
     }
 
-    /// Enforces before the tunnel, if a group rule gives the remote host's tag. True if it did.
     #[inline(never)]
-    pub(super) fn enforce_early_on_packet<Ip: IpHeader>(
-        &mut self,
-        job: &Job,
-        ip: &Ip,
-        packet: &[u8],
-    ) -> Step<bool> {
+    pub(super) fn remote_group(&self, vrf: TableId, address: IpAddr) -> Option<Sgt> {
         let topology = self.view.topology;
-        // A MAC rule would win over the prefix, and a routed packet does not show the host's MAC.
-        let iid = topology
-            .instance(job.table)
-            .filter(|_| !topology.groups.has_macs())
-            .map(|instance| instance.iid);
-        let Some(to) = iid.and_then(|iid| {
-            topology.groups.find([Some(iid), None], None, Some(ip.destination().into()))
-        }) else {
-            return Ok(false);
-        };
-        self.enforce_on_packet(Sgt(job.tag.group), to, ip, packet).map(|()| true)
+        topology.groups.find([Some(topology.instance(vrf)?.iid), None], None, Some(address))
     }
 
     /// Enforces on a bridged frame, if a group rule or `known` gives the destination's tag. True if

@@ -11,7 +11,9 @@ use super::encap::{self, Outer};
 use super::ingress::is_link_scoped;
 use super::job::{Job, Jobs, Via};
 use super::{BATCH, DropReason, Notice, Packet, Pass, Patience, Step, Verdict, decap, settle};
-use crate::tables::{Entry, Host, Local, Lookup, Route, Segment, TableId, Target, Walk};
+use crate::tables::{
+    Entry, Host, Local, Lookup, RemoteGroup, Route, Segment, TableId, Target, Walk,
+};
 
 /// An IP version that the tables can look up.
 pub trait Routable: IpHeader<Address: Lookup> {
@@ -245,8 +247,14 @@ impl Pass<'_> {
             return Err(self.without_tunnel::<Ip>(packet, job, target));
         };
         let mut tag = job.tag;
-        if self.view.topology.enforces_early && !tag.applied {
-            tag.applied = self.enforce_early_on_packet(job, ip, bytes)?;
+        let remote_group = match tunnel.remote_group {
+            RemoteGroup::Unknown => None,
+            RemoteGroup::All(group) => Some(group),
+            RemoteGroup::Mixed => self.remote_group(job.table, ip.destination().into()),
+        };
+        if let Some(to) = remote_group.filter(|_| !tag.applied) {
+            self.enforce_on_packet(Sgt(tag.group), to, ip, bytes)?;
+            tag.applied = true;
         }
         let (ttl, class) = Self::next_hop_fields(ip, job)?;
         let room = encap::room(tunnel, Ip::PAYLOAD, tag);

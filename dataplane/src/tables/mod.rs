@@ -21,6 +21,7 @@ use xtr_model::{MacAddr, Sgt};
 
 pub(crate) use entry::{Address, Entry, Local, Lookup, Route};
 pub(crate) use exact::mix;
+pub(crate) use groups::RemoteGroup;
 pub(crate) use prefixes::Walk;
 pub(crate) use rules::{Field, Service};
 pub use target::{NextHop, Reachability};

@@ -10,6 +10,7 @@ use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header, protocol};
 use xtr_wire::tunnel::{self, Format};
 use xtr_wire::udp::UdpHeader;
 
+use super::groups::RemoteGroup;
 use super::topology::{InterfaceId, TableId};
 
 /// The inner destination of routed VXLAN where a mapping names none: the default anycast gateway.
@@ -81,6 +82,7 @@ pub struct Tunnel {
     pub room: u16,
     /// The highest 16-bit flow hash that this tunnel takes, of those left by the ones before it.
     pub last_hash: u16,
+    pub remote_group: RemoteGroup,
 }
 
 impl Tunnel {
@@ -128,6 +130,7 @@ impl Tunnel {
             interface: hop.interface,
             room: hop.mtu.saturating_sub((ip_len + UdpHeader::LEN + tunnel::HEADER_LEN) as u16),
             last_hash: u16::MAX,
+            remote_group: RemoteGroup::Unknown,
         })
     }
 

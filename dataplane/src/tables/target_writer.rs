@@ -8,6 +8,7 @@ use xtr_model::views::MappingSource;
 use xtr_model::{Locator, MacAddr, NegativeAction, Rloc};
 
 use super::entry::Route;
+use super::groups::RemoteGroup;
 use super::ids::IdPool;
 use super::target::{NextHop, Reachability, Target, Tunnel};
 use super::topology::TableId;
@@ -24,6 +25,7 @@ pub struct Recipe {
     pub locators: Vec<Locator>,
     pub action: Option<NegativeAction>,
     pub mac: Option<MacAddr>,
+    pub remote_group: RemoteGroup,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -224,11 +226,7 @@ fn peers_of(recipe: &Recipe) -> impl Iterator<Item = Rloc> {
 
 fn tunnel(tables: &Tables, recipe: &Recipe, locator: &Locator, hop: &NextHop) -> Option<Tunnel> {
     let topology = &tables.topology;
-    Tunnel::new(
-        &topology.underlay,
-        topology.instance(recipe.table)?,
-        locator.address,
-        hop,
-        recipe.mac,
-    )
+    let instance = topology.instance(recipe.table)?;
+    let tunnel = Tunnel::new(&topology.underlay, instance, locator.address, hop, recipe.mac)?;
+    Some(Tunnel { remote_group: recipe.remote_group, ..tunnel })
 }

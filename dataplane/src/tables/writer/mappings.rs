@@ -8,7 +8,7 @@ use super::{TableError, TableWriter};
 use crate::tables::entry::{from_trie_key, trie_key};
 use crate::tables::prefixes::Prefix;
 use crate::tables::target_writer::{Kind, Recipe};
-use crate::tables::{Address, Entry, MAX_MAPPINGS, Route, TableId};
+use crate::tables::{Address, Entry, MAX_MAPPINGS, RemoteGroup, Route, TableId};
 
 /// Of two mappings for one EID, the one that ranks higher stays.
 fn rank(source: Option<MappingSource>, is_negative: bool) -> u8 {
@@ -43,10 +43,17 @@ impl TableWriter {
             return Ok(());
         }
         let kind = self.kind_of(table, eid.address);
+        let topology = &self.tables.topology;
+        let remote_group = match eid.address {
+            EidAddress::Ip(prefix) if topology.enforces_early => {
+                topology.groups.of_mapping(eid.iid, prefix)
+            }
+            _ => RemoteGroup::Unknown,
+        };
         self.replace(
             eid.address,
             old,
-            Recipe { table, kind, source: Some(source), locators, action, mac },
+            Recipe { table, kind, source: Some(source), locators, action, mac, remote_group },
         )
     }
 
@@ -139,8 +146,15 @@ impl TableWriter {
         subnet: IpNet,
     ) -> Result<(), TableError> {
         let (eid, kind) = (EidAddress::Ip(subnet), Kind::Connected(segment));
-        let recipe =
-            Recipe { table, kind, source: None, locators: Vec::new(), action: None, mac: None };
+        let recipe = Recipe {
+            table,
+            kind,
+            source: None,
+            locators: Vec::new(),
+            action: None,
+            mac: None,
+            remote_group: RemoteGroup::Unknown,
+        };
         self.replace(eid, self.route(table, eid), recipe)
     }
 
