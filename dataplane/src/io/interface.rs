@@ -127,6 +127,11 @@ impl Attached {
                 "{name} is down or has no carrier; if it should be up, run `ip link set {name} up`"
             );
         }
+        if *mode == Mode::Generic && self.link.is_virtual {
+            warn!(
+                "{name} is virtual and in generic mode: TCP stalls unless its peer segments it (`ethtool -K PEER tso off`)"
+            );
+        }
         if is_trunk && self.link.is_virtual {
             warn!(
                 "{name} is a virtual trunk: its peer must put VLAN tags in the frame (`ethtool -K PEER txvlan off`)"

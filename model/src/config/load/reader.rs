@@ -29,8 +29,8 @@ impl Source<'_> {
             "replace the curly quotes with straight ones"
         } else if words.chars().any(|letter| letter.is_whitespace() && !letter.is_ascii()) {
             "replace the non-breaking space with an ordinary one"
-        } else if self.text.contains('\0') {
-            "save the file as UTF-8 text"
+        } else if self.text.contains('\0') || words.contains(char::REPLACEMENT_CHARACTER) {
+            "save the file as UTF-8"
         } else if error.message().contains("duplicate") {
             "give each key once; a repeated section needs double brackets, as in [[port]]"
         } else {

@@ -151,9 +151,12 @@ fn a_key_file_reads_the_same_however_it_was_saved() {
 
 #[test]
 fn a_legacy_code_page_in_a_value_is_named() {
-    let text = [NODE.as_bytes(), b"[[segment]]\nname = \"B\xfcro\"\n"].concat();
-    let error = load_bytes(&text, b"").unwrap_err();
-    assert_eq!((error.line, error.fix.as_str()), (Some(19), "save the file as UTF-8"));
+    // In Shift JIS, a character's second byte can be a backslash.
+    for name in [&b"B\xfcro"[..], b"\x95\\"] {
+        let text = [NODE.as_bytes(), b"[[segment]]\nname = \"", name, b"\"\n"].concat();
+        let error = load_bytes(&text, b"").unwrap_err();
+        assert_eq!((error.line, error.fix.as_str()), (Some(19), "save the file as UTF-8"));
+    }
 }
 
 #[test]

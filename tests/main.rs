@@ -1,0 +1,23 @@
+//! Tests through the real `xtr` binary, with Linux hosts in network namespaces. They need root
+//! and the packages that `scripts/test` installs, and fail without them.
+
+mod support;
+
+mod bridged;
+mod commands;
+mod demo;
+mod dissector;
+mod gateway;
+mod hosts;
+mod kernel_peer;
+mod lifecycle;
+mod mobility;
+mod oor_peer;
+mod policy;
+mod resolution;
+mod routed;
+mod suppression;
+mod tunnel_header;
+mod underlay;
+mod views;
+mod workers;

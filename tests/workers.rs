@@ -1,0 +1,116 @@
+//! Queues, threads and polling.
+
+use std::thread;
+use std::time::{Duration, Instant};
+
+use nix::sched::{CpuSet, sched_getaffinity};
+use nix::time::clock_getcpuclockid;
+use nix::unistd::Pid;
+use xtr_lab::veth;
+
+use crate::support::{Edge, Fabric, Family, Host, Pair, Shell};
+
+fn allowed_cpus(thread: Pid) -> Vec<usize> {
+    let set = sched_getaffinity(thread).unwrap();
+    (0..CpuSet::count()).filter(|&cpu| set.is_set(cpu).unwrap()).collect()
+}
+
+#[test]
+fn two_workers_on_unequal_queue_counts_lose_and_reorder_nothing() {
+    const FLOWS: usize = 64;
+    const ROUNDS: u8 = 200;
+    let cpus = allowed_cpus(Pid::this());
+    let cpus = cpus.get(..2).expect("this test needs two CPUs");
+    let mut fabric = Fabric::new(Family::V4);
+    let [(a, a_host), (b, b_host)] = [(1, 4, 3), (2, 4, 1)].map(|(n, underlay, tenant)| {
+        fabric.queues = underlay;
+        let (machine, host) = (fabric.attach(n), Host::unplugged(&fabric.lab, n, 10));
+        veth(host.end("eth0").queues(tenant), machine.end("eth1").queues(tenant)).unwrap();
+        host.configure();
+        (
+            machine.start(&Pair::fixed_config(&fabric, n, &format!("[workers]\ncpus = {cpus:?}"))),
+            host,
+        )
+    });
+    a_host.assert_reaches(&b_host);
+
+    for (from, to) in [(&a_host, &b_host), (&b_host, &a_host)] {
+        let receiver = to.udp(&to.v4, 9);
+        let flows: Vec<_> = (0..FLOWS).map(|_| from.udp(&from.v4, 0)).collect();
+        let mut expected = [0; FLOWS];
+        // Two rounds are in flight at a time, so a busy machine overflows no ring.
+        for round in 0..=ROUNDS {
+            for (flow, socket) in flows.iter().enumerate().filter(|_| round < ROUNDS) {
+                socket.send_to(&[flow as u8, round], (&*to.v4, 9)).unwrap();
+            }
+            for _ in (0..FLOWS).filter(|_| round > 0) {
+                let mut message = [0; 2];
+                receiver.recv(&mut message).expect("no packet is lost");
+                let [flow, number] = message;
+                assert_eq!(number, expected[usize::from(flow)], "flow {flow} is out of order");
+                expected[usize::from(flow)] += 1;
+            }
+        }
+        assert_eq!(expected, [ROUNDS; FLOWS]);
+    }
+    for edge in [&a, &b] {
+        for worker in 0..2 {
+            assert!(edge.number("counters", &format!("/worker_rx/{worker}")) > 1000);
+        }
+        edge.assert_accounts_balance();
+    }
+    let threads = std::fs::read_dir(format!("/proc/{}/task", a.pids()[0])).unwrap();
+    let threads =
+        threads.map(|entry| entry.unwrap().file_name().to_str().unwrap().parse().unwrap());
+    let pinnings: Vec<_> = threads.map(|thread| allowed_cpus(Pid::from_raw(thread))).collect();
+    assert!(cpus.iter().all(|&cpu| pinnings.contains(&vec![cpu])), "{pinnings:?}");
+}
+
+/// The share of one core that the node's three processes use.
+fn load(edge: &mut Edge, period: Duration) -> f64 {
+    let pids = [&edge.pids()[..], &[edge.process().pid().cast_signed()]].concat();
+    let clock = |&pid| clock_getcpuclockid(Pid::from_raw(pid)).unwrap().now().unwrap();
+    let used = || pids.iter().map(clock).map(Duration::from).sum::<Duration>();
+    let (before, start) = (used(), Instant::now());
+    thread::sleep(period);
+    (used() - before).div_duration_f64(start.elapsed())
+}
+
+#[test]
+fn an_idle_node_uses_under_two_percent_of_a_core() {
+    let Pair { a, b, .. } = &mut Pair::resolved(Family::V4, "vxlan-gbp");
+    a.host.assert_talks_with(&b.host);
+    let load = load(&mut a.edge, Duration::from_secs(3));
+    println!("idle load: {:.3}% of a core", 100.0 * load);
+    assert!(load < 0.02, "{load}");
+}
+
+#[test]
+fn a_busy_polling_worker_forwards_and_never_sleeps() {
+    let Pair { a, b, .. } = &mut Pair::start(Fabric::new(Family::V4), |fabric, n| {
+        Pair::fixed_config(fabric, n, if n == 1 { "[workers]\npoll = 'busy'" } else { "" })
+    });
+    a.host.assert_talks_with(&b.host);
+    assert!(load(&mut a.edge, Duration::from_millis(500)) > 0.05);
+}
+
+#[test]
+fn both_xdp_modes_forward_and_say_which_they_are() {
+    for (choice, mode) in [("auto", "native"), ("generic", "generic")] {
+        let workers = format!("[workers]\nxdp-mode = '{choice}'\nring-size = 256");
+        let Pair { a, b, .. } = &Pair::fixed(Fabric::new(Family::V4), &workers);
+        if mode == "generic" {
+            // Only native XDP makes a veth's peer cut TCP into frames, as a real wire carries it.
+            for site in [a, b] {
+                site.host.sh("ethtool --offload eth0 tso off");
+                assert!(site.edge.log().contains("tso off"), "the log gives this advice");
+            }
+        }
+        a.host.assert_talks_with(&b.host);
+        for index in 0..2 {
+            assert_eq!(a.edge.view("status")["interfaces"][index]["xdp_mode"], mode);
+        }
+        assert_eq!(a.machine.sh("ip link show eth1").contains("xdpgeneric"), mode == "generic");
+        assert!(a.edge.log().contains(mode), "{}", a.edge.log());
+    }
+}
