@@ -21,7 +21,7 @@ impl Agent {
         reply_port: u16,
     ) {
         if request.solicit {
-            self.handle_solicitation(now, request);
+            self.handle_solicitation(now, arrived.peer.ip(), request);
         } else {
             self.out.count(Counter::RequestsReceived);
         }

@@ -27,9 +27,10 @@ const DUPLICATE_HOLD: Duration = Duration::from_secs(60);
 /// Between SMRs about one move to one ITR.
 const SOLICIT_INTERVAL: Duration = Duration::from_secs(1);
 const SOLICITATIONS_PER_SECOND: u32 = 1000;
-/// We obey this many SMRs about an EID at once, so that a host can move straight back, and then
-/// one each [`OBEY_INTERVAL`] (RFC 9301 §6.1).
-const OBEY_BURST: u32 = 5;
+/// We obey this many SMRs about an EID at once, and then one each [`OBEY_INTERVAL`] (RFC 9301
+/// §6.1). A move can cause three: when the port goes down, when the host registers again, and
+/// when the old node hears of it.
+const OBEY_BURST: u32 = 3 * DUPLICATE_MOVES as u32;
 const OBEY_INTERVAL: Duration = Duration::from_secs(3);
 /// Longer than a server goes on repeating a Map-Notify.
 const NEWS_MEMORY: Duration = Duration::from_mins(5);
@@ -192,29 +193,49 @@ impl Agent {
     }
 
     /// An SMR proves nothing, so all it can do is make us ask the resolver.
-    pub(super) fn handle_solicitation(&mut self, now: Instant, request: &MapRequest) {
+    pub(super) fn handle_solicitation(&mut self, now: Instant, from: Rloc, request: &MapRequest) {
         self.out.count(Counter::SolicitationsReceived);
         // Senders differ in where they name the EID that changed.
         let in_record = request.eids.first().and_then(decode_eid).map(first_host);
         let as_source = decode_host(&request.source_eid).filter(|&eid| Some(eid) != in_record);
         let mut outcome = Some(Counter::IgnoredNotCached);
         for eid in in_record.into_iter().chain(as_source) {
-            let cached = self.cache.longest_match(eid).map(|entry| entry.mapping.eid);
-            // Within a subnet of ours, only a host that we know to be elsewhere can be meant.
-            let foreign = |&cached: &Eid| {
-                self.database.longest_match(eid).is_none_or(|own| own != eid && cached == eid)
+            let Some(cached) = self.cache.longest_match(eid).map(|entry| &entry.mapping) else {
+                continue;
             };
-            let Some(doubted) = cached.filter(foreign) else { continue };
-            let bucket = self.mobility.obeyed.remove(&eid);
-            let mut bucket = bucket.unwrap_or(TokenBucket::new(now, OBEY_INTERVAL, OBEY_BURST));
-            if bucket.take(now) {
-                self.ask(now, eid, None, Cause::Solicited(doubted));
-                outcome = None;
-            } else {
-                outcome = outcome.and(Some(Counter::IgnoredRateLimit));
+            let doubted = cached.eid;
+            // Within a subnet of ours, only a host that we know to be elsewhere can be meant.
+            if self.database.longest_match(eid).is_some_and(|own| own == eid || doubted != eid) {
+                continue;
             }
-            self.mobility.obeyed.insert(eid, now + OBEY_INTERVAL * OBEY_BURST, bucket);
+            outcome = None;
+            // Each node that we flood an unknown MAC to says that it is not there. Those must
+            // not use up the allowance for the SMR which says that it has turned up.
+            if cached.action.is_some() && !self.is_mapping_system(from) {
+                self.recheck(now, eid, None);
+            } else {
+                self.obey(now, eid, doubted);
+            }
         }
         outcome.into_iter().for_each(|counter| self.out.count(counter));
+    }
+
+    fn obey(&mut self, now: Instant, eid: Eid, doubted: Eid) {
+        let bucket = self.mobility.obeyed.remove(&eid);
+        let mut bucket = bucket.unwrap_or(TokenBucket::new(now, OBEY_INTERVAL, OBEY_BURST));
+        if bucket.take(now) {
+            self.ask(now, eid, None, Cause::Solicited(doubted));
+        } else {
+            // Put off rather than lost: there may be no other SMR.
+            self.out.count(Counter::IgnoredRateLimit);
+            self.requests.rest_until(eid, now + OBEY_INTERVAL);
+            self.ask(now, eid, None, Cause::Refresh(doubted));
+        }
+        self.mobility.obeyed.insert(eid, now + OBEY_INTERVAL * OBEY_BURST, bucket);
+    }
+
+    fn is_mapping_system(&self, address: Rloc) -> bool {
+        self.settings.resolvers.contains(&address)
+            || self.registrars.iter().any(|registrar| registrar.server.address == address)
     }
 }

@@ -88,7 +88,11 @@ impl Requests {
 
     /// Holds back the next request for a host whose answer will not stop its misses.
     pub fn rest(&mut self, now: Instant, eid: Eid, cached: bool) {
-        self.resting.insert(eid, now + if cached { RECHECK } else { RETRY }, ());
+        self.rest_until(eid, now + if cached { RECHECK } else { RETRY });
+    }
+
+    pub fn rest_until(&mut self, eid: Eid, end: Instant) {
+        self.resting.insert(eid, end, ());
     }
 
     pub fn next_deadline(&self, past: Instant) -> Option<Instant> {
@@ -108,9 +112,13 @@ impl Requests {
 impl Agent {
     pub(super) fn handle_miss(&mut self, now: Instant, eid: Eid, source: Option<IpAddr>) {
         self.out.count(Counter::Misses);
-        if is_replication_list(eid) || self.database.contains(eid) {
-            return;
+        if !is_replication_list(eid) && !self.database.contains(eid) {
+            self.recheck(now, eid, source);
         }
+    }
+
+    /// Asks for a host, unless it was answered a moment ago.
+    pub(super) fn recheck(&mut self, now: Instant, eid: Eid, source: Option<IpAddr>) {
         let rests = self.requests.resting.deadline(&eid).is_some_and(|end| end > now);
         match self.cache.longest_match(eid) {
             Some(entry) if entry.mapping.eid == eid && now < entry.stored + RECHECK => {

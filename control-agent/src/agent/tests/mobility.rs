@@ -156,3 +156,42 @@ fn slow_moves_are_no_duplicate() {
     }
     assert_eq!(fabric.counter(A, "duplicates") + fabric.counter(B, "duplicates"), 0);
 }
+
+#[test]
+fn traffic_follows_quick_moves_in_which_the_old_port_goes_down_under_traffic() {
+    let host = hosts()[0];
+    let mut fabric = settled(host);
+    for (old, new) in [(A, B), (B, A)].repeat(2) {
+        fabric.down(old, host);
+        fabric.event(old, Event::AwayHit { eid: host, from: rloc(C) });
+        assert_move(&mut fabric, host, old, new);
+    }
+}
+
+#[test]
+fn the_smrs_that_a_flooded_unknown_mac_draws_do_not_delay_its_discovery() {
+    let (mut fabric, host) = (Fabric::new(), hosts()[2]);
+    fabric.miss(C, host);
+    for _ in 0..30 {
+        fabric.run(seconds(1));
+        fabric.event(A, Event::AwayHit { eid: host, from: rloc(C) });
+        fabric.event(B, Event::AwayHit { eid: host, from: rloc(C) });
+    }
+    assert_eq!(fabric.counter(C, "map-requests-sent"), 1 + 10);
+    fabric.up(B, host);
+    assert_eq!(fabric.next_hops(C, host), [rloc(B)]);
+}
+
+#[test]
+fn an_smr_beyond_the_allowance_is_obeyed_later() {
+    let host = hosts()[0];
+    let mut fabric = settled(host);
+    let smr = xtr_model::lisp::solicitation(host, rloc(A), 0, MacAfi::Ieee802);
+    (0..15)
+        .for_each(|_| fabric.inject(rloc(A), rloc(C), &Message::Request(smr.clone()).to_bytes()));
+    fabric.up(B, host);
+    fabric.event(A, Event::AwayHit { eid: host, from: rloc(C) });
+    assert_eq!(fabric.next_hops(C, host), [rloc(A)]);
+    fabric.run(seconds(3));
+    assert_eq!(fabric.next_hops(C, host), [rloc(B)]);
+}

@@ -87,8 +87,8 @@ fn smrs_are_rate_limited_and_need_a_cached_mapping() {
     for eid in ["10.1.0.7", "10.1.0.8"].repeat(20) {
         solicit(&mut fabric, solicitation(routed(eid), rloc(B), 0, MacAfi::Ieee802));
     }
-    assert_eq!(fabric.requests().len(), 1 + 5);
-    assert_eq!(fabric.counter(A, "ignored-rate-limit"), 15);
+    assert_eq!(fabric.requests().len(), 1 + 15);
+    assert_eq!(fabric.counter(A, "ignored-rate-limit"), 5);
     assert_eq!(fabric.counter(A, "ignored-smr-not-cached"), 20);
     assert_eq!(fabric.next_hops(A, routed("10.1.0.7")), [rloc(B)]);
 }
