@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, bail, ensure};
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
-use nix::unistd::Pid;
+use nix::unistd::{Pid, gettid};
 use serde::Serialize;
 
 use crate::sys;
@@ -57,12 +57,29 @@ pub fn on_core<T: Send>(cpu: usize, work: impl FnOnce() -> Result<T> + Send) -> 
         .unwrap_or_else(|panic| resume_unwind(panic))
 }
 
-/// Like [`on_core`], but `work` takes the core from any ordinary thread the moment it wakes.
+/// Like [`on_core`], but `work` takes the core from any other thread the moment it wakes.
 pub fn ruling_core<T: Send>(cpu: usize, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
     on_core(cpu, || {
-        sys::become_real_time().context("the closed loop needs real-time scheduling")?;
+        sys::make_real_time(gettid(), 2).context("the closed loop needs real-time scheduling")?;
         work()
     })
+}
+
+/// Puts the threads that `process` has pinned to `cpu` second only to [`ruling_core`]. The kernel's
+/// forwarding runs within the tester's thread, so the machine's other work would otherwise slow
+/// only the contenders in user space.
+pub fn rank_second(process: u32, cpu: usize) -> Result<()> {
+    let mut pinned = threads(process)?.filter(|&thread| is_pinned(thread, cpu));
+    Ok(pinned.try_for_each(|thread| sys::make_real_time(thread, 1))?)
+}
+
+fn threads(process: u32) -> Result<impl Iterator<Item = Pid>> {
+    let tasks = fs::read_dir(format!("/proc/{process}/task"))?.flatten();
+    Ok(tasks.filter_map(|task| task.file_name().to_str()?.parse().ok()).map(Pid::from_raw))
+}
+
+fn is_pinned(thread: Pid, cpu: usize) -> bool {
+    allowed(thread).is_ok_and(|cpus| cpus == [cpu])
 }
 
 /// All the time that one core is busy, whoever runs there: so softirqs and kernel threads count.
@@ -107,14 +124,12 @@ fn kernel_correction(proc_stat: &str, core: usize) -> Option<f64> {
 }
 
 fn seconds_off_core(pid: u32, core: usize) -> Result<f64> {
-    let nanoseconds = |task: fs::DirEntry| {
-        let thread = Pid::from_raw(task.file_name().to_str()?.parse().ok()?);
-        let schedstat = fs::read_to_string(task.path().join("schedstat")).ok()?;
-        let ran: f64 = schedstat.split(' ').next()?.parse().ok()?;
-        (allowed(thread).ok()? != [core]).then_some(ran)
+    let nanoseconds = |thread| {
+        let schedstat = fs::read_to_string(format!("/proc/{pid}/task/{thread}/schedstat")).ok()?;
+        schedstat.split(' ').next()?.parse::<f64>().ok()
     };
-    let tasks = fs::read_dir(format!("/proc/{pid}/task"))?;
-    Ok(tasks.flatten().filter_map(nanoseconds).sum::<f64>() / 1e9)
+    let unpinned = threads(pid)?.filter(|&thread| !is_pinned(thread, core));
+    Ok(unpinned.filter_map(nanoseconds).sum::<f64>() / 1e9)
 }
 
 #[cfg(test)]

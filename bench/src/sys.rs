@@ -4,6 +4,8 @@
 use std::io;
 use std::os::fd::AsRawFd;
 
+use nix::unistd::Pid;
+
 fn checked(result: libc::c_int) -> io::Result<()> {
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
 }
@@ -14,11 +16,11 @@ pub fn raise_priority() -> io::Result<()> {
     checked(unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, -20) })
 }
 
-/// Makes the calling thread preempt every ordinary one.
-pub fn become_real_time() -> io::Result<()> {
-    let priority = libc::sched_param { sched_priority: 1 };
+/// Makes a thread preempt every ordinary one, and those of a lower `priority`.
+pub fn make_real_time(thread: Pid, priority: i32) -> io::Result<()> {
+    let priority = libc::sched_param { sched_priority: priority };
     // SAFETY: `priority` outlives the call.
-    checked(unsafe { libc::sched_setscheduler(0, libc::SCHED_FIFO, &priority) })
+    checked(unsafe { libc::sched_setscheduler(thread.as_raw(), libc::SCHED_FIFO, &priority) })
 }
 
 pub fn set_socket_option(

@@ -7,7 +7,7 @@ use rand::seq::SliceRandom;
 
 use super::tested_rigs;
 use crate::contenders::{Contender, Rig};
-use crate::cpu::{Meter, ruling_core};
+use crate::cpu::{Meter, rank_second, ruling_core};
 use crate::report::{Outcome, Report, Row, Target, chart};
 use crate::settings::Settings;
 use crate::traffic::{Direction, Size, Tester, Traffic};
@@ -55,7 +55,8 @@ fn round(
         let (tester, rig) = &mut rigs[place];
         let traffic =
             Traffic { direction, size, job: rig.contender.job(), spread: settings.spread };
-        samples[place] = rig.turn(|process| measure(settings, tester, traffic, process))?;
+        let turn = || rig.turn(|process| measure(settings, tester, traffic, process));
+        samples[place] = ruling_core(settings.cores.contender, turn)?;
     }
     let tester_alone = samples[0].nanoseconds;
     for ((_, rig), sample) in rigs.iter().zip(samples) {
@@ -95,22 +96,21 @@ fn measure(
 ) -> Result<Sample> {
     let duration = Duration::from_millis(settings.effort.pick(20, 30, 50));
     let core = settings.cores.contender;
-    ruling_core(core, || {
-        let mut run = tester.prepare(traffic)?;
-        run.restart();
-        run.closed_loop(duration / 3)?;
-        let meter = Meter::start(core, process)?;
-        let mut delivered = run.closed_loop(duration)?;
-        if delivered == 0 {
-            // A busy machine can keep the contender off its core for a short trial's whole length.
-            delivered = run.closed_loop(Duration::from_secs(1))?;
-        }
-        let (seconds, idle_share) = (meter.seconds()?, run.idle_share());
-        let tally = run.finish()?;
-        run.check_right()?;
-        ensure!(delivered > 0, "it stopped forwarding: {tally:?}");
-        Ok(Sample { nanoseconds: seconds * 1e9 / delivered as f64, loss: tally.loss(), idle_share })
-    })
+    process.map(|process| rank_second(process, core)).transpose()?;
+    let mut run = tester.prepare(traffic)?;
+    run.restart();
+    run.closed_loop(duration / 3)?;
+    let meter = Meter::start(core, process)?;
+    let mut delivered = run.closed_loop(duration)?;
+    if delivered == 0 {
+        // A busy machine can keep the contender off its core for a short trial's whole length.
+        delivered = run.closed_loop(Duration::from_secs(1))?;
+    }
+    let (seconds, idle_share) = (meter.seconds()?, run.idle_share());
+    let tally = run.finish()?;
+    run.check_right()?;
+    ensure!(delivered > 0, "it stopped forwarding: {tally:?}");
+    Ok(Sample { nanoseconds: seconds * 1e9 / delivered as f64, loss: tally.loss(), idle_share })
 }
 
 fn small_frames<'a>(
