@@ -41,7 +41,7 @@ struct Cli {
 enum Tool {
     /// Sends checked traffic through a node that is cabled to two interfaces
     Generate(traffic::command::Options),
-    /// Passes frames between two interfaces over AF_XDP, unread
+    /// Passes frames between two interfaces over AF_XDP, unchanged
     Null(null::Options),
     /// Prints the xtr configuration that `generate` expects
     Config {

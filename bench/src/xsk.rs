@@ -175,10 +175,15 @@ impl Sockets {
         count
     }
 
-    /// Moves one batch between two sockets, unread, and returns its size.
+    /// Moves one batch between two sockets, unchanged, and returns its size.
     pub fn forward(&mut self, from: usize, to: usize) -> Result<usize> {
         let room = self.queues[to].tx.nb_free_exact() as usize;
         let count = self.take(from, room.min(self.batch.len()));
+        // These cache misses overlap; in the kernel's copy they would come one at a time.
+        for frame in &self.batch[..count] {
+            // SAFETY: the kernel handed this frame over through the receive ring.
+            std::hint::black_box(unsafe { self.umem.data(frame) }.first().copied());
+        }
         // SAFETY: the frames came from a receive ring of the same UMEM, and the ring has room.
         unsafe { self.queues[to].tx.produce(&self.batch[..count]) };
         self.flush(to)?;

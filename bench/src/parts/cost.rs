@@ -26,27 +26,33 @@ fn metric(direction: Direction, kind: &str) -> String {
 pub fn run(settings: &Settings) -> Result<Outcome> {
     let mut rigs = tested_rigs(settings)?;
     let mut outcome = Outcome::default();
+    let mut history = Vec::new();
     // A shared machine's speed drifts within a second, so turns are short and many.
     // The targets rest on the smallest size, so it gets the most rounds.
     let (most, fewer) = settings.effort.pick((1, 1), (41, 7), (151, 31));
     for (size, rounds) in [(Size::Small, most), (Size::Imix, fewer), (Size::Large, fewer)] {
         for _ in 0..rounds {
             for direction in Direction::BOTH {
-                round(settings, &mut rigs, direction, size, &mut outcome)?;
+                history.push(round(settings, &mut rigs, direction, size, &mut outcome)?);
             }
         }
+    }
+    for (place, (_, rig)) in rigs.iter().enumerate() {
+        let turns: Vec<_> = history.iter().map(|round| &round[place]).collect();
+        outcome.notes.extend(doubts(rig.contender.name(), &turns));
     }
     outcome.targets = targets(&outcome);
     Ok(outcome)
 }
 
+/// Gives each rig one turn, and returns the samples in the rigs' order.
 fn round(
     settings: &Settings,
     rigs: &mut [(Tester, Rig)],
     direction: Direction,
     size: Size,
     outcome: &mut Outcome,
-) -> Result<()> {
+) -> Result<Vec<Sample>> {
     // A fixed order would give each contender the same predecessor, and its leftovers, each time.
     let mut order: Vec<_> = (0..rigs.len()).collect();
     order.shuffle(&mut rand::rng());
@@ -59,7 +65,7 @@ fn round(
         samples[place] = ruling_core(settings.cores.contender, turn)?;
     }
     let tester_alone = samples[0].nanoseconds;
-    for ((_, rig), sample) in rigs.iter().zip(samples) {
+    for ((_, rig), sample) in rigs.iter().zip(&samples) {
         let name = rig.contender.name();
         let mut record = |kind, nanoseconds| {
             outcome.record(&table(size), name, &metric(direction, kind), "ns", nanoseconds);
@@ -68,17 +74,22 @@ fn round(
         if rig.contender != Contender::Cable {
             record(NET, sample.nanoseconds - tester_alone);
         }
-        for (happened, what) in [
-            (sample.loss > 0.001, "lost over 0.1% of the packets"),
-            (sample.idle_share > 0.05, "ran out of packets, and may be charged for spinning,"),
-        ] {
-            let note = format!("{name} {what} in a round of {direction}, {size}.");
-            if happened && !outcome.notes.contains(&note) {
-                outcome.notes.push(note);
-            }
-        }
     }
-    Ok(())
+    Ok(samples)
+}
+
+/// What makes a contender's figures doubtful, over all its turns. Medians absorb a rare mishap.
+fn doubts(name: &str, turns: &[&Sample]) -> impl Iterator<Item = String> {
+    let percent = |share: fn(&Sample) -> f64| {
+        100.0 * turns.iter().map(|turn| share(turn)).sum::<f64>() / turns.len() as f64
+    };
+    let (lost, idle) = (percent(|turn| turn.loss), percent(|turn| turn.idle_share));
+    let lossy = format!("{name} lost {lost:.1}% of the packets in the closed loop.");
+    let starved = format!(
+        "{name} ran out of packets in {idle:.0}% of the tester's sleeps, and may have been \
+         charged for spinning."
+    );
+    (lost > 0.1).then_some(lossy).into_iter().chain((idle > 2.0).then_some(starved))
 }
 
 #[derive(Clone, Default)]
