@@ -6,7 +6,9 @@ use xtr_model::MacAddr;
 
 use crate::support::config::{bridged, bridged_site, port, routed, routed_site, vrf};
 use crate::support::packets::{self, note, tagged};
-use crate::support::{Campus, Fabric, Family, PATIENCE, Rig, Shell, Site, eventually};
+use crate::support::{
+    Campus, Datagram, Fabric, Family, PATIENCE, Rig, Shell, Site, eventually, receive,
+};
 
 const STRANGER: MacAddr = MacAddr([2, 0, 0, 0, 0x77, 0x77]);
 
@@ -56,6 +58,35 @@ fn a_flooded_frame_reaches_each_other_host_exactly_once() {
         }
     }
     sites.iter().for_each(|site| site.edge.assert_accounts_balance());
+}
+
+/// A Map-Reply that says "drop" to an ECM, over IPv4 or IPv6, that asks for one MAC.
+fn drop_reply(request: &[u8]) -> Vec<u8> {
+    let inner = Datagram::in_packet(&request[4..]).expect("an ECM").payload;
+    let (nonce, eid) = (&inner[4..12], &inner[inner.len() - 20..]);
+    let (one_minute, no_locators, drop) = ([0, 0, 0, 1], [0, 48], [3 << 5, 0, 0, 0]);
+    [&[0x20, 0, 0, 1], nonce, &one_minute, &no_locators, &drop, eid].concat()
+}
+
+#[test]
+fn unknown_unicast_is_dropped_when_the_negative_reply_says_so() {
+    let fabric = Fabric::new(Family::V4);
+    let resolver = fabric.attach(100).udp(&fabric.rloc(100), 4342);
+    let mapping = "[mapping]\nresolvers = ['198.18.0.100']\n".to_owned();
+    let config = mapping + &bridged_site(&["198.18.0.2"], "");
+    let Rig { site, wire, lan, .. } = &mut Rig::start(fabric, &config);
+    lan.send(&note(STRANGER, site.host.mac, "asks"));
+    let (request, node) = receive(&resolver);
+    assert!(request.ends_with(&STRANGER.0));
+    resolver.send_to(&drop_reply(&request), node).unwrap();
+    eventually("the negative mapping", || site.edge.number("status", "/agent/mappings") == 1);
+
+    let before = site.edge.drops("negative-mapping");
+    lan.send(&note(STRANGER, site.host.mac, "unwanted"));
+    site.edge.wait_for_drops("negative-mapping", before + 1);
+    lan.send(&note(MacAddr::BROADCAST, site.host.mac, "flooded"));
+    wire.next("flooded");
+    assert_eq!(wire.count("unwanted"), 0);
 }
 
 #[test]

@@ -11,7 +11,7 @@ use xtr_lab::Switch;
 
 use crate::support::config::{GATEWAY_MAC, bridged, port, routed_site};
 use crate::support::{
-    Edge, Fabric, Family, Host, Machine, PATIENCE, Shell, Site, eventually, packets,
+    Edge, Fabric, Family, Host, Machine, PATIENCE, Shell, Site, eventually, packets, receive,
 };
 
 /// A host that a switch connects to node 1 or node 2, and its correspondent behind node 3.
@@ -114,8 +114,7 @@ fn stream(udp: &UdpSocket, mut tcp: &TcpStream, epoch: Instant, stop: &Receiver<
 /// When the first packet that was sent after `moment` arrives.
 fn first_arrival_after(receiver: &UdpSocket, epoch: Instant, moment: Instant) -> Instant {
     loop {
-        let mut sent_at = [0; 16];
-        receiver.recv(&mut sent_at).expect("the stream resumes");
+        let sent_at = receive(receiver).0.try_into().unwrap();
         if u128::from_be_bytes(sent_at) > (moment - epoch).as_nanos() {
             return Instant::now();
         }
@@ -201,11 +200,9 @@ fn the_old_node_relays_for_a_sender_that_ignores_its_solicitations() {
         data.send_to(&packet, (&*scene.machines[0].rloc, 4341)).unwrap();
         lan.next("relayed");
     }
-    let mut message = [0; 1500];
-    control.recv(&mut message).unwrap();
-    assert_eq!(message[0] & 0xf1, 0x11, "a Map-Request with the S bit");
+    assert_eq!(receive(&control).0[0] & 0xf1, 0x11, "a Map-Request with the S bit");
     control.set_nonblocking(true).unwrap();
-    let more = std::iter::from_fn(|| control.recv(&mut message).ok()).count();
+    let more = std::iter::from_fn(|| control.recv(&mut [0]).ok()).count();
     assert!(more as u64 <= 2 + 2 * start.elapsed().as_secs(), "{more} more SMRs");
 }
 

@@ -2,7 +2,9 @@
 
 use crate::support::config::{GATEWAY_MAC, bridged, port, routed, routed_site, vrf};
 use crate::support::packets::{self, POLICY_APPLIED};
-use crate::support::{Edge, Fabric, Family, Host, Pair, Rig, Shell, Site, eventually, squeezed};
+use crate::support::{
+    Edge, Fabric, Family, Host, Pair, Rig, Shell, Site, eventually, receive, squeezed,
+};
 
 const RULES: &str = "
 [[policy.rule]]
@@ -145,7 +147,7 @@ fn a_fragmented_datagram_does_not_slip_past_a_port_rule() {
         for port in [22, 23] {
             socket.send_to(&[7; 4000], (target, port)).unwrap();
         }
-        assert_eq!(permitted.recv(&mut [0; 5000]).unwrap(), 4000);
+        assert_eq!(receive(&permitted).0, [7; 4000]);
         denied.set_nonblocking(true).unwrap();
         denied.recv(&mut [0; 5000]).unwrap_err();
     }

@@ -6,7 +6,7 @@ use std::net::UdpSocket;
 use socket2::SockRef;
 
 use crate::support::config::{routed_site, static_to, statics};
-use crate::support::{Datagram, ENCAPS, Fabric, Family, Pair, Rig, Shell, packets};
+use crate::support::{Datagram, ENCAPS, Fabric, Family, Pair, Rig, Shell, packets, receive};
 
 const ECT0: u8 = 0b10;
 const CE: u8 = 0b11;
@@ -122,7 +122,7 @@ fn ttl_dscp_and_congestion_are_copied_inward() {
         assert_eq!((plain.ttl, plain.tos), (63, 0));
         // RFC 6040 section 4.2: a drop is the only signal that this transport understands.
         assert_eq!(rig.lan.count("cannot be marked"), 0);
-        assert_eq!(receiver.recv(&mut [0; 64]).unwrap(), "congested".len(), "checksums hold");
+        assert_eq!(receive(&receiver).0, b"congested", "checksums hold");
     }
 }
 

@@ -5,7 +5,9 @@ use std::net::UdpSocket;
 use xtr_lab::{Namespace, veth};
 
 use crate::support::config::{routed_site, static_to};
-use crate::support::{Edge, Fabric, Family, Host, Machine, Pair, Shell, Site, Tap, eventually};
+use crate::support::{
+    Edge, Fabric, Family, Host, Machine, Pair, Shell, Site, Tap, eventually, receive,
+};
 
 #[test]
 fn the_machine_stays_reachable_on_its_underlay_interface() {
@@ -26,7 +28,7 @@ fn tunnel_packets_for_another_address_reach_the_kernel() {
     b.machine.add_address("eth0", "198.18.0.22/24").unwrap();
     let receiver = b.machine.udp("198.18.0.22", 4789);
     a.machine.udp(&a.machine.rloc, 0).send_to(b"not for xtr", "198.18.0.22:4789").unwrap();
-    assert_eq!(receiver.recv(&mut [0; 64]).unwrap(), 11);
+    assert_eq!(receive(&receiver).0, b"not for xtr");
 }
 
 /// A node with its RLOC on loopback, and two routers between it and the far site.
@@ -125,7 +127,7 @@ fn tunnels_follow_a_next_hop_that_changes_its_mac() {
         router.sysctl("net.ipv4.conf.down.arp_notify", "0").unwrap();
         router.sysctl("net.ipv6.conf.down.ndisc_notify", "0").unwrap();
         router.sh("ip link set dev down address 02:00:00:00:aa:02");
-        scene.node.sh("ip neighbour flush dev up1");
+        scene.node.sh(&format!("ip neighbour delete {} dev up1", family.underlay(1, 2)));
         scene.wait_until_flows_use([true, false]);
     }
 }

@@ -8,7 +8,8 @@ use nix::time::clock_getcpuclockid;
 use nix::unistd::Pid;
 use xtr_lab::veth;
 
-use crate::support::{Edge, Fabric, Family, Host, Pair, Shell};
+use crate::support::config::GATEWAY_MAC;
+use crate::support::{Edge, Fabric, Family, Host, Pair, Rig, Shell, packets, receive};
 
 fn allowed_cpus(thread: Pid) -> Vec<usize> {
     let set = sched_getaffinity(thread).unwrap();
@@ -44,9 +45,7 @@ fn two_workers_on_unequal_queue_counts_lose_and_reorder_nothing() {
                 socket.send_to(&[flow as u8, round], (&*to.v4, 9)).unwrap();
             }
             for _ in (0..FLOWS).filter(|_| round > 0) {
-                let mut message = [0; 2];
-                receiver.recv(&mut message).expect("no packet is lost");
-                let [flow, number] = message;
+                let [flow, number] = receive(&receiver).0.try_into().unwrap();
                 assert_eq!(number, expected[usize::from(flow)], "flow {flow} is out of order");
                 expected[usize::from(flow)] += 1;
             }
@@ -64,6 +63,26 @@ fn two_workers_on_unequal_queue_counts_lose_and_reorder_nothing() {
         threads.map(|entry| entry.unwrap().file_name().to_str().unwrap().parse().unwrap());
     let pinnings: Vec<_> = threads.map(|thread| allowed_cpus(Pid::from_raw(thread))).collect();
     assert!(cpus.iter().all(|&cpu| pinnings.contains(&vec![cpu])), "{pinnings:?}");
+}
+
+#[test]
+fn dropping_far_more_packets_than_there_are_buffers_leaves_the_node_working() {
+    let mut rig = Rig::routed(Family::V4, "lisp", "[workers]\nring-size = 256");
+    let (host, gateway) = (&rig.site.host, GATEWAY_MAC.parse().unwrap());
+    let (sender, frame) = (host.tap(), |from, to| {
+        packets::ip_frame(gateway, host.mac, &packets::udp(from, to, 9, "dropped"))
+    });
+    let frames = [frame("10.9.0.9", "10.2.0.20"), frame(&host.v4, "10.9.0.9")];
+    for _ in 0..400 {
+        for _ in 0..50 {
+            frames.iter().for_each(|frame| sender.send(frame));
+            rig.inject(4341, b"short");
+        }
+        rig.encapsulate(Family::V4, "still forwarded");
+    }
+    rig.site.edge.wait_for_drops("spoofed-source", 20_000);
+    rig.site.edge.wait_for_drops("no-mapping", 20_000);
+    rig.site.edge.assert_accounts_balance();
 }
 
 /// The share of one core that the node's three processes use.

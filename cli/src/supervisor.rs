@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use nix::sys::prctl::set_pdeathsig;
-use nix::sys::signal::{Signal, kill};
+use nix::sys::signal::{SigSet, Signal, kill};
 use nix::unistd::Pid;
 use serde::Deserialize;
 use signal_hook::consts::{SIGCHLD, SIGINT, SIGTERM};
@@ -79,6 +79,8 @@ struct Signals(Receiver<i32>);
 impl Signals {
     fn catch() -> Result<Self> {
         let mut caught = signal_hook::iterator::Signals::new([SIGTERM, SIGINT, SIGCHLD])?;
+        // Whoever started us may have had them blocked, and our children would inherit that too.
+        SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGCHLD]).thread_unblock()?;
         let (sender, receiver) = mpsc::sync_channel(8);
         thread::spawn(move || caught.forever().try_for_each(|signal| sender.send(signal)));
         Ok(Self(receiver))

@@ -1,9 +1,10 @@
 //! Unmodified Linux hosts, and the traffic that they make.
 
-use std::net::UdpSocket;
+use std::net::{SocketAddr, UdpSocket};
 use std::ops::Deref;
 use std::sync::atomic::{AtomicU32, Ordering};
 
+use nix::sys::signal::{SigSet, Signal};
 use nix::sys::socket::{setsockopt, sockopt};
 use xtr_lab::{Lab, Namespace, tcp_transfer};
 use xtr_model::MacAddr;
@@ -128,7 +129,7 @@ impl Shell for Namespace {
 
     #[track_caller]
     fn assert_tcp(&self, to: &Namespace, address: &str, bytes: u64) {
-        tcp_transfer(self, to, address, bytes, 4 * PATIENCE).unwrap();
+        uninterrupted(|| tcp_transfer(self, to, address, bytes, 4 * PATIENCE)).unwrap();
     }
 
     #[track_caller]
@@ -138,4 +139,21 @@ impl Shell for Namespace {
         setsockopt(&socket, sockopt::RcvBufForce, &(32 << 20)).unwrap();
         socket
     }
+}
+
+/// The next datagram on a socket from [`Shell::udp`], and its sender.
+#[track_caller]
+pub fn receive(socket: &UdpSocket) -> (Vec<u8>, SocketAddr) {
+    let mut buffer = [0; 10_000];
+    let (length, from) = uninterrupted(|| socket.recv_from(&mut buffer)).expect("a datagram");
+    (buffer[..length].to_vec(), from)
+}
+
+/// The SIGCHLD of another test's command would make a read that has a timeout fail with EINTR.
+fn uninterrupted<T>(read: impl FnOnce() -> T) -> T {
+    let child_ended = SigSet::from(Signal::SIGCHLD);
+    child_ended.thread_block().unwrap();
+    let outcome = read();
+    child_ended.thread_unblock().unwrap();
+    outcome
 }

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 pub use edge::Edge;
 pub use fabric::{Fabric, Family, Machine};
-pub use host::{Host, Shell};
+pub use host::{Host, Shell, receive};
 pub use packets::Datagram;
 pub use scenes::{Campus, Pair, Rig, Site};
 pub use tap::Tap;
