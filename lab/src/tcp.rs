@@ -87,8 +87,14 @@ fn receive(listener: &TcpListener, total: u64, deadline: Instant) -> Result<()> 
     while offset < total {
         let wanted = expected(offset, total);
         let mut read = || {
-            stream.set_read_timeout(Some(left()?))?;
-            anyhow::Ok(stream.read(&mut buffer[..wanted.len()])?)
+            loop {
+                stream.set_read_timeout(Some(left()?))?;
+                match stream.read(&mut buffer[..wanted.len()]) {
+                    // With a timeout set, any signal interrupts a read.
+                    Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}
+                    outcome => return anyhow::Ok(outcome?),
+                }
+            }
         };
         let count = read().with_context(|| format!("stalled at byte {offset} of {total}"))?;
         ensure!(count > 0, "closed at byte {offset} of {total}");
