@@ -53,18 +53,6 @@ pub fn verifies(sum: u64) -> bool {
     fold(sum) == 0xffff
 }
 
-/// What to add to a sum when a 16-bit word changes (RFC 1624).
-#[inline(always)]
-pub fn change(old: [u8; 2], new: [u8; 2]) -> u64 {
-    u64::from(!u16::from_ne_bytes(old)) + u64::from(u16::from_ne_bytes(new))
-}
-
-/// Applies [`change`]s to a checksum field. One that was wrong stays wrong.
-#[inline(always)]
-pub fn adjust(field: [u8; 2], changes: u64) -> [u8; 2] {
-    finish(u64::from(!u16::from_ne_bytes(field)) + changes)
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -75,17 +63,6 @@ mod tests {
         for len in 0..data.len() {
             let theirs = etherparse::checksum::Sum16BitWords::new().add_slice(&data[..len]);
             assert_eq!(finish(sum(&data[..len])), theirs.ones_complement().to_ne_bytes(), "{len}");
-        }
-    }
-
-    #[test]
-    fn adjusting_equals_summing_again() {
-        for old in [0u16, 1, 0x4011, 0xfffe, 0xffff] {
-            for new in [0u16, 0x3f11, 0xffff] {
-                let (old, new) = (old.to_be_bytes(), new.to_be_bytes());
-                let before = finish(sum(&[0x45, 0]) + sum(&old));
-                assert_eq!(adjust(before, change(old, new)), finish(sum(&[0x45, 0]) + sum(&new)));
-            }
         }
     }
 }

@@ -33,6 +33,8 @@ pub trait Header:
     }
 }
 
+impl<const N: usize> Header for [u8; N] {}
+
 /// Declares a byte-aligned struct as a [`Header`].
 macro_rules! header {
     ($(#[$meta:meta])* $vis:vis struct $name:ident { $($fields:tt)* }) => {

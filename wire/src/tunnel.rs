@@ -189,3 +189,31 @@ impl TunnelHeader {
         [SOURCE_GROUP, 1, 0, self.payload as u8, flags, 0, high, low]
     }
 }
+
+/// A VXLAN header made once for a tunnel, to which each packet adds only its tag.
+#[derive(Clone, Copy, Debug)]
+pub struct VxlanHeader {
+    untagged: u64,
+    /// All ones where the format has room for a tag.
+    tag_mask: u64,
+}
+
+impl VxlanHeader {
+    /// `None` for the other formats.
+    pub fn new(format: Format, vni: u32, dont_learn: bool) -> Option<Self> {
+        let header =
+            TunnelHeader { vni, payload: Payload::Ethernet, tag: GroupTag::default(), dont_learn };
+        let tag_mask = if format == Format::VxlanGbp { u64::MAX } else { 0 };
+        format
+            .needs_ethernet()
+            .then(|| Self { untagged: u64::from_le_bytes(header.emit(format)), tag_mask })
+    }
+
+    #[inline(always)]
+    pub fn with(&self, tag: GroupTag) -> [u8; HEADER_LEN] {
+        let applied = if tag.applied { u64::from(GBP_APPLIED) << 8 } else { 0 };
+        let fields = u64::from(tag.group.swap_bytes()) << 16 | applied;
+        let tag = if fields == 0 { 0 } else { fields | u64::from(GBP_GROUP) };
+        (self.untagged | tag & self.tag_mask).to_le_bytes()
+    }
+}

@@ -12,8 +12,8 @@ use xtr_dataplane::pipeline::{BATCH, HEADROOM, Packet, Pipeline, Verdict};
 use super::frames::Flow;
 use super::scene::{Scene, Traffic, UNDERLAY};
 
-/// As many as fill the receive and transmit rings of two ports: 32 MiB of UMEM.
-const BUFFERS: usize = 8192;
+/// As many as circulate through the receive rings of a two-port node: 16 MiB of UMEM.
+const BUFFERS: usize = 4096;
 
 pub struct Driver {
     /// Each with the length of its frame.
@@ -80,17 +80,18 @@ impl Driver {
         let tenant = traffic.path.tenant();
         let (from, to) =
             if traffic.path.is_inbound() { (UNDERLAY, tenant) } else { (tenant, UNDERLAY) };
-        let (mut batch, mut verdicts) = (Vec::with_capacity(BATCH), [Verdict::Consumed; BATCH]);
+        let mut batch = Vec::with_capacity(BATCH);
         let started = Instant::now();
         for frames in self.ring.chunks_exact_mut(BATCH) {
             batch.clear();
             batch.extend(
                 frames.iter_mut().map(|(buffer, len)| Packet::received(buffer, *len, from)),
             );
-            pipeline.process(&mut batch, &mut verdicts, Duration::ZERO);
-            for (packet, verdict) in batch.iter().zip(&verdicts) {
+            pipeline.process(&mut batch, Duration::ZERO);
+            for packet in &batch {
+                let verdict = packet.verdict();
                 ensure!(
-                    *verdict == Verdict::Send(to),
+                    verdict == Verdict::Send(to),
                     "a packet ended as {verdict:?} ({:?})",
                     traffic.path
                 );

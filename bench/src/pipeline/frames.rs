@@ -1,17 +1,24 @@
-//! The frames that the pipeline is fed, and the check of what it makes of them, both by etherparse.
+//! The frames that the pipeline is fed, and etherparse's check of what it makes of them.
 
 use std::net::IpAddr;
 
 use anyhow::{Context, Result, bail, ensure};
-use etherparse::{LinkSlice, NetSlice, PacketBuilder, SlicedPacket, TransportSlice};
+use etherparse::{LinkSlice, NetSlice, SlicedPacket, TransportSlice};
 use xtr_model::MacAddr;
+use xtr_wire::ethernet::EthernetHeader;
+use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header, protocol};
+use xtr_wire::udp::UdpHeader;
+use xtr_wire::{Header, checksum};
+use zerocopy::IntoBytes;
 
 use super::scene::{Path, local_host};
 
 pub const ROUTED_VNI: u32 = 100;
 pub const BRIDGED_VNI: u32 = 8010;
 
-const GATEWAY_MAC: [u8; 6] = [0, 0, 0x5e, 0, 1, 1];
+const GATEWAY_MAC: MacAddr = MacAddr([0, 0, 0x5e, 0, 1, 1]);
+/// Ethernet, IPv4, UDP and VXLAN.
+const OUTER_LEN: usize = 50;
 /// Makes an IPv4 frame 64 bytes on the wire.
 const PAYLOAD: [u8; 18] = [0x5a; 18];
 const TTL: u8 = 64;
@@ -42,33 +49,32 @@ impl Flow {
     }
 
     /// Writes the frame as it arrives, and returns its length.
-    pub fn write(&self, mut buffer: &mut [u8]) -> Result<usize> {
-        if !self.path.is_inbound() {
-            return self.write_inner(buffer);
-        }
-        let mut tunnel = [0; 128];
-        tunnel[..8].copy_from_slice(&self.gbp_header(20, false));
-        let len = 8 + self.write_inner(&mut tunnel[8..])?;
-        let outer = PacketBuilder::ethernet2([2, 0, 0, 0, 0, 2], [2, 0, 0, 0, 0, 1])
-            .ipv4([198, 19, 0, 1], [198, 18, 0, 1], TTL)
-            .udp(self.port, 4789);
-        let size = outer.size(len);
-        outer.write(&mut buffer, &tunnel[..len])?;
-        Ok(size)
-    }
-
-    fn write_inner(&self, mut buffer: &mut [u8]) -> Result<usize> {
-        let to = if self.path.is_bridged() { mac_of(self.destination).0 } else { GATEWAY_MAC };
-        let ethernet = PacketBuilder::ethernet2(mac_of(self.source).0, to);
-        let ip = match (self.source, self.destination) {
-            (IpAddr::V4(from), IpAddr::V4(to)) => ethernet.ipv4(from.octets(), to.octets(), TTL),
-            (IpAddr::V6(from), IpAddr::V6(to)) => ethernet.ipv6(from.octets(), to.octets(), TTL),
+    pub fn write(&self, buffer: &mut [u8]) -> Result<usize> {
+        let outer_len = if self.path.is_inbound() { OUTER_LEN } else { 0 };
+        let (outer, inner) = buffer.split_at_mut(outer_len);
+        let to = if self.path.is_bridged() { mac_of(self.destination) } else { GATEWAY_MAC };
+        let (macs, ports) = ((to, mac_of(self.source)), (self.port, 5001));
+        let len = match (self.source, self.destination) {
+            (IpAddr::V4(from), IpAddr::V4(to)) => {
+                write_udp::<Ipv4Header>(inner, macs, (from, to), ports, &PAYLOAD, 0)
+            }
+            (IpAddr::V6(from), IpAddr::V6(to)) => {
+                write_udp::<Ipv6Header>(inner, macs, (from, to), ports, &PAYLOAD, 0)
+            }
             _ => bail!("a flow is of one family"),
         };
-        let udp = ip.udp(self.port, 5001);
-        let size = udp.size(PAYLOAD.len());
-        udp.write(&mut buffer, &PAYLOAD)?;
-        Ok(size)
+        if self.path.is_inbound() {
+            let rlocs = ([198, 19, 0, 1].into(), [198, 18, 0, 1].into());
+            write_udp::<Ipv4Header>(
+                outer,
+                macs,
+                rlocs,
+                (self.port, 4789),
+                &self.gbp_header(20, false),
+                len,
+            );
+        }
+        Ok(outer_len + len)
     }
 
     fn gbp_header(&self, tag: u8, applied: bool) -> [u8; 8] {
@@ -107,6 +113,40 @@ impl Flow {
         );
         Ok(())
     }
+}
+
+/// Writes a UDP frame as far as the end of `payload`, which `more` bytes follow. It is much quicker
+/// than etherparse's builder, which would also push the tables out of the cache between laps.
+fn write_udp<Ip: IpHeader>(
+    mut buffer: &mut [u8],
+    (to_mac, from_mac): (MacAddr, MacAddr),
+    (from, to): (Ip::Address, Ip::Address),
+    (from_port, to_port): (u16, u16),
+    payload: &[u8],
+    more: usize,
+) -> usize {
+    let len = UdpHeader::LEN + payload.len() + more;
+    let ip = Ip::new(from, to, protocol::UDP, len, TTL);
+    let mut udp = UdpHeader {
+        source_port: from_port.into(),
+        destination_port: to_port.into(),
+        length: (len as u16).into(),
+        checksum: [0, 0],
+    };
+    if more == 0 {
+        let sum = ip.pseudo_sum(protocol::UDP, len)
+            + checksum::sum(udp.as_bytes())
+            + checksum::sum(payload);
+        udp.checksum = checksum::finish_nonzero(sum);
+    }
+    let ethernet = EthernetHeader::new(to_mac, from_mac, Ip::ETHER_TYPE);
+    for part in [ethernet.as_bytes(), ip.as_bytes(), udp.as_bytes(), payload] {
+        buffer
+            .split_off_mut(..part.len())
+            .expect("a buffer is longer than any frame")
+            .copy_from_slice(part);
+    }
+    EthernetHeader::LEN + Ip::LEN + len
 }
 
 struct Datagram<'a> {

@@ -130,7 +130,7 @@ fn make_workers(
             tables.clone(),
             mail.clone(),
             config.workers.poll,
-        )?);
+        ));
     }
     Ok((workers, WorkerLinks { mail, notices: model.notice_queue, counters, pool }))
 }

@@ -110,7 +110,7 @@ impl Attached {
             };
             let socket =
                 Socket::open(umem, pool, binding).with_context(|| format!("queue {queue}"))?;
-            self.steering.set_socket(queue, socket.as_fd())?;
+            self.steering.set_socket(queue, socket.fd.as_fd())?;
             self.sockets.push(socket.fd.clone());
             self.zero_copy = socket.zero_copy;
             sockets.push(socket);

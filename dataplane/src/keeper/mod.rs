@@ -23,6 +23,7 @@ use nix::sys::signalfd::SignalFd;
 use tracing::info;
 use xtr_model::channel::Event;
 use xtr_model::views::MappingSource;
+use zerocopy::FromZeros;
 
 pub use underlay::Underlay;
 
@@ -89,7 +90,7 @@ impl Keeper {
             learned: Learned::default(),
             clients: Clients::new(listener),
             outbox: Outbox::default(),
-            counters: Counters::new(0),
+            counters: Counters::new_zeroed(),
             probe_limit: RateLimit::default(),
             complaint_limit: RateLimit::default(),
             started: Instant::now(),
@@ -235,7 +236,7 @@ impl Keeper {
             match relay::relay(
                 &self.tables.topology,
                 self.underlay.rlocs.first().copied(),
-                packet.origin,
+                packet.origin(),
                 packet.bytes(),
             ) {
                 Ok(frames) => {

@@ -2,11 +2,12 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use crossbeam_utils::CachePadded;
+use xtr_model::config::Policy;
+use zerocopy::FromZeros;
 
 use super::DropReason;
 
-#[derive(Default)]
+#[derive(FromZeros)]
 pub struct Counter(AtomicU64);
 
 impl Counter {
@@ -27,7 +28,7 @@ impl Counter {
 }
 
 /// See [`xtr_model::views::Counters`] for what each means.
-#[derive(Default)]
+#[derive(FromZeros)]
 #[repr(align(128))]
 pub struct Counters {
     pub rx: Counter,
@@ -39,18 +40,10 @@ pub struct Counters {
     pub decapsulated: Counter,
     pub answered: Counter,
     drops: [Counter; DropReason::ALL.len()],
-    /// In whole cache lines, so that no line is shared with another worker's.
-    rule_hits: Box<[CachePadded<[Counter; 16]>]>,
+    rule_hits: [Counter; Policy::MAX_RULES + 1],
 }
 
 impl Counters {
-    pub fn new(rules: usize) -> Self {
-        Self {
-            rule_hits: (0..=rules / 16).map(|_| CachePadded::default()).collect(),
-            ..Self::default()
-        }
-    }
-
     #[inline(always)]
     pub fn drops(&self, reason: DropReason) -> &Counter {
         &self.drops[reason as usize]
@@ -59,6 +52,6 @@ impl Counters {
     /// The index after the last rule is the default.
     #[inline(always)]
     pub fn rule_hits(&self, rule: usize) -> &Counter {
-        &self.rule_hits[rule / 16][rule % 16]
+        &self.rule_hits[rule]
     }
 }

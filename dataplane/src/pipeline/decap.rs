@@ -1,5 +1,6 @@
-//! The first stage for packets from the underlay: the outer headers, and which instance they name.
+//! Packets from the underlay: the outer headers, and which instance they name.
 
+use xtr_model::config::UdpPorts;
 use xtr_model::{MacAddr, Rloc};
 use xtr_wire::Header;
 use xtr_wire::ethernet::{EthernetHeader, ether_type};
@@ -7,104 +8,97 @@ use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header, finish_offloaded_checksum, 
 use xtr_wire::tunnel::{Family, Payload, TunnelHeader};
 use xtr_wire::udp::UdpHeader;
 
-use super::job::{Job, Jobs, Via};
+use super::job::{Job, Via};
 use super::route::Routable;
-use super::{DropReason, Notice, Packet, Pass, Step};
-use crate::tables::{Local, Lookup, Segment};
+use super::{DropReason, Notice, Packet, Pass, Step, Verdict};
+use crate::tables::{Interface, Local, Lookup, Segment, TableId, View};
+
+/// The XDP program passes no other port than these three.
+#[inline(always)]
+pub(super) fn family(ports: UdpPorts, port: u16) -> Family {
+    if port == ports.vxlan {
+        Family::Vxlan
+    } else if port == ports.vxlan_gpe {
+        Family::VxlanGpe
+    } else {
+        Family::Lisp
+    }
+}
+
+/// Whether a frame from this station behind this peer would teach nothing.
+#[inline(always)]
+pub(super) fn is_learned(view: &View<'_>, segment: TableId, mac: MacAddr, from: Rloc) -> bool {
+    let entry = mac.entry(view, segment);
+    let tunnel = view.unwatched_target(entry.route).and_then(|target| target.pick(0));
+    tunnel.is_some_and(|tunnel| tunnel.peer() == from)
+        && matches!(entry.local, Local::NONE | Local::AWAY)
+}
 
 impl Pass<'_> {
-    #[inline(always)]
-    pub(super) fn classify_tunnel(
+    pub(super) fn handle_tunnel(
         &mut self,
         packet: &mut Packet<'_>,
-        unfinished: bool,
-        index: u8,
-        jobs: &mut Jobs,
-    ) -> Step {
+        interface: &Interface,
+    ) -> Step<Verdict> {
         let topology = self.view.topology;
         let (ethernet, rest) =
             EthernetHeader::split(packet.bytes()).ok_or(DropReason::Malformed)?;
-        let (udp, payload, outer_ttl, outer_class) = match ethernet.ether_type.get() {
+        let (port, payload, via) = match ethernet.ether_type.get() {
             ether_type::IPV4 => outer::<Ipv4Header>(rest, true)?,
             _ => outer::<Ipv6Header>(rest, topology.underlay.ipv6_accept_zero_checksum)?,
         };
-        let (port, ports) = (udp.destination_port.get(), topology.underlay.udp_ports);
-        let (header, inner) = if port == ports.vxlan {
-            TunnelHeader::parse(Family::Vxlan, payload)?
-        } else if port == ports.vxlan_gpe {
-            TunnelHeader::parse(Family::VxlanGpe, payload)?
-        } else {
-            TunnelHeader::parse(Family::Lisp, payload)?
-        };
-        let mut job = Job {
-            tag: header.tag,
-            table: topology.table_of_vni(header.vni).ok_or(DropReason::UnknownVni)?,
-            at: (inner.as_ptr().addr() - packet.buffer.as_ptr().addr()) as u16,
-            len: inner.len() as u16,
-            index,
-            via: Via::Tunnel,
-            outer_ttl,
-            outer_class,
-            ..Job::default()
-        };
-        let carried = match (header.payload, topology.segment(job.table)) {
-            (Payload::Ethernet, Some(segment)) => {
-                return self.tunnel_frame(
-                    packet,
-                    segment,
-                    job,
-                    unfinished,
-                    header.dont_learn,
-                    jobs,
-                );
-            }
-            (Payload::Ethernet, None) => {
-                // The MACs of routed VXLAN are made up.
+        let (header, inner) =
+            TunnelHeader::parse(family(topology.underlay.udp_ports, port), payload)?;
+        let table = topology.table_of_vni(header.vni).ok_or(DropReason::UnknownVni)?;
+        let at = inner.as_ptr().addr() - packet.buffer.as_ptr().addr();
+        let job = Job { via, tag: header.tag, table, span: at..at + inner.len() };
+        let (carried, ip_job) = match header.payload {
+            Payload::Ethernet => {
                 let (ethernet, _) = EthernetHeader::split(inner).ok_or(DropReason::Malformed)?;
-                job.at += EthernetHeader::LEN as u16;
-                job.len -= EthernetHeader::LEN as u16;
-                ethernet.ether_type.get()
+                (ethernet.ether_type.get(), job.after(EthernetHeader::LEN))
             }
-            (Payload::Ipv4, None) => ether_type::IPV4,
-            (Payload::Ipv6, None) => ether_type::IPV6,
-            (_, Some(_)) => return Err(DropReason::Unsupported.into()),
+            Payload::Ipv4 => (ether_type::IPV4, job.clone()),
+            Payload::Ipv6 => (ether_type::IPV6, job.clone()),
         };
-        match carried {
-            ether_type::IPV4 => self.tunnel_packet::<Ipv4Header>(packet, job, unfinished, jobs),
-            ether_type::IPV6 => self.tunnel_packet::<Ipv6Header>(packet, job, unfinished, jobs),
+        match (carried, interface.has_unfinished_checksums()) {
+            (ether_type::IPV4, true) => {
+                finish_offloaded_checksum::<Ipv4Header>(ip_job.inner_mut(packet))
+            }
+            (ether_type::IPV6, true) => {
+                finish_offloaded_checksum::<Ipv6Header>(ip_job.inner_mut(packet))
+            }
+            _ => {}
+        }
+        // The MACs of routed VXLAN are made up, so nothing looks at them.
+        match (topology.segment(table), carried) {
+            (Some(segment), _) if header.payload == Payload::Ethernet => {
+                self.tunnel_frame(packet, &job, segment, header.dont_learn)
+            }
+            (None, ether_type::IPV4) => self.tunnel_packet::<Ipv4Header>(packet, ip_job),
+            (None, ether_type::IPV6) => self.tunnel_packet::<Ipv6Header>(packet, ip_job),
             _ => Err(DropReason::Unsupported.into()),
         }
     }
 
-    #[inline(always)]
     fn tunnel_packet<Ip: Routable>(
         &mut self,
         packet: &mut Packet<'_>,
-        job: Job,
-        unfinished: bool,
-        jobs: &mut Jobs,
-    ) -> Step {
-        let bytes = job.inner_mut(packet);
-        let (ip, whole) = Ip::parse(bytes).ok_or(DropReason::Malformed)?;
-        self.queue_routed::<Ip>(Job { len: whole.len() as u16, ..job }, ip.destination(), jobs);
-        if unfinished {
-            finish_offloaded_checksum::<Ip>(bytes);
-        }
-        Ok(())
+        mut job: Job,
+    ) -> Step<Verdict> {
+        job.span.end =
+            job.span.start + Ip::parse(job.inner(packet)).ok_or(DropReason::Malformed)?.1.len();
+        self.route::<Ip>(packet, &job)
     }
 
-    #[inline(never)]
     fn tunnel_frame(
         &mut self,
         packet: &mut Packet<'_>,
+        job: &Job,
         segment: &Segment,
-        job: Job,
-        unfinished: bool,
         dont_learn: bool,
-        jobs: &mut Jobs,
-    ) -> Step {
-        let (&mut ethernet, bytes) =
-            EthernetHeader::split_mut(job.inner_mut(packet)).ok_or(DropReason::Malformed)?;
+    ) -> Step<Verdict> {
+        let (&ethernet, _) =
+            EthernetHeader::split(job.inner(packet)).ok_or(DropReason::Malformed)?;
         if !ethernet.source.is_station() {
             return Err(DropReason::BadSourceMac.into());
         }
@@ -115,42 +109,22 @@ impl Pass<'_> {
             // Each node is the gateway of its own ports only.
             return Err(DropReason::NotLocal.into());
         }
-        match ethernet.ether_type.get() {
-            ether_type::IPV4 if unfinished => finish_offloaded_checksum::<Ipv4Header>(bytes),
-            ether_type::IPV6 if unfinished => finish_offloaded_checksum::<Ipv6Header>(bytes),
-            _ => {}
-        }
-        if segment.learns() && !dont_learn && ethernet.source != segment.own_mac {
-            self.learn(segment, ethernet.source, sender(packet)?);
-        }
-        self.queue_bridged(job, ethernet.destination, jobs);
-        Ok(())
-    }
-
-    fn learn(&mut self, segment: &Segment, mac: MacAddr, from: Rloc) {
-        let entry = mac.entry(&self.view, segment.id);
-        let known_at = self
-            .view
-            .target(entry.route)
-            .and_then(|target| target.pick(0))
-            .map(|tunnel| tunnel.peer());
-        if known_at != Some(from)
-            || entry.route.is_watched()
-            || !matches!(entry.local, Local::NONE | Local::AWAY)
+        let (mac, from) = (ethernet.source, sender(packet)?);
+        if segment.learns()
+            && !dont_learn
+            && mac != segment.own_mac
+            && !is_learned(&self.view, segment.id, mac, from)
         {
             self.notify(Notice::Learn { segment: segment.id, mac, from });
         }
+        self.bridge(packet, job, segment)
     }
 }
 
-/// The UDP header and payload, and the outer TTL and traffic class.
+/// The UDP destination port and payload, and what the outer IP header passes on.
 ///
 /// A non-zero outer checksum is not verified, as RFC 7348 and RFC 9300 allow: the inner ones stay.
-#[inline(always)]
-fn outer<Ip: IpHeader>(
-    bytes: &[u8],
-    accept_zero_checksum: bool,
-) -> Step<(&UdpHeader, &[u8], u8, u8)> {
+fn outer<Ip: IpHeader>(bytes: &[u8], accept_zero_checksum: bool) -> Step<(u16, &[u8], Via)> {
     let (ip, packet) = Ip::parse(bytes).ok_or(DropReason::Malformed)?;
     let segment = ip.transport(packet).whole(packet, protocol::UDP).ok_or(DropReason::Malformed)?;
     let (udp, _) = UdpHeader::split(segment).ok_or(DropReason::Malformed)?;
@@ -159,7 +133,11 @@ fn outer<Ip: IpHeader>(
     }
     let payload =
         segment.get(UdpHeader::LEN..udp.length.get().into()).ok_or(DropReason::Malformed)?;
-    Ok((udp, payload, ip.ttl(), ip.traffic_class()))
+    Ok((
+        udp.destination_port.get(),
+        payload,
+        Via::Tunnel { ttl: ip.ttl(), class: ip.traffic_class() },
+    ))
 }
 
 /// The outer source of a tunnel packet that still has its outer headers.

@@ -2,21 +2,23 @@
 
 use xtr_model::MacAddr;
 use xtr_wire::ethernet::{EthernetHeader, VlanTag, ether_type};
-use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header, protocol};
+use xtr_wire::ip::{IpHeader, Ipv6Header, protocol};
 use xtr_wire::tunnel::{self, GroupTag, Payload, TunnelHeader};
 use xtr_wire::udp::UdpHeader;
 use xtr_wire::{Header, checksum};
-use zerocopy::IntoBytes;
 
 use super::{DropReason, Packet, Step, Verdict};
-use crate::tables::{OuterIp, Port, Topology, Tunnel, mix};
+use crate::tables::{OuterIp, Port, Topology, Tunnel, VxlanTemplate};
 
 /// The longest outer headers: IPv6, and routed VXLAN's inner Ethernet header.
-const MAX_OVERHEAD: usize =
+pub const MAX_OVERHEAD: usize =
     2 * EthernetHeader::LEN + Ipv6Header::LEN + UdpHeader::LEN + tunnel::HEADER_LEN;
 
-/// RFC 7348 asks for source ports in the dynamic range.
-const DYNAMIC_PORTS: u16 = 0xc000;
+/// The bytes just before a payload. Headers are written into it from the back.
+pub type Head = [u8; MAX_OVERHEAD];
+
+/// RFC 7348 asks for source ports in the dynamic range, which have these bits in their first byte.
+const DYNAMIC_PORTS: u8 = 0xc0;
 
 /// What differs from packet to packet in the outer headers.
 #[derive(Clone, Copy)]
@@ -31,107 +33,171 @@ pub struct Outer {
 /// The same for all packets of a flow, on every worker and after a restart.
 #[inline(always)]
 pub fn flow_hash(addresses: u64, rest: u64) -> u32 {
-    let hash = mix(addresses ^ 0x243f_6a88_85a3_08d3, rest ^ 0x1319_8a2e_0370_7345);
-    // One multiplication leaves a pattern where only a port counts up.
-    (hash.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32
+    const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
+    // A product's low bits see only the factors' low bits, so each round passes on its high half.
+    let hash = addresses.wrapping_mul(GOLDEN_RATIO).rotate_left(32) ^ rest;
+    (hash.wrapping_mul(GOLDEN_RATIO) >> 32) as u32
+}
+
+#[inline(always)]
+pub fn ip_flow_hash_of<Ip: IpHeader>(ip: &Ip, protocol: u8, ports: u32) -> u32 {
+    flow_hash(ip.address_mix(), u64::from(ports) + u64::from(protocol))
 }
 
 /// All fragments of a datagram hash alike, since only the first has ports.
-#[inline(always)]
 pub fn ip_flow_hash<Ip: IpHeader>(ip: &Ip, packet: &[u8]) -> u32 {
     let transport = ip.transport(packet);
-    let ports = if transport.fragment.is_none() { transport.ports(packet).unwrap_or(0) } else { 0 };
-    flow_hash(ip.address_mix(), u64::from(transport.protocol) << 32 | u64::from(ports))
+    let ports = transport.ports(packet).filter(|_| transport.fragment.is_none());
+    ip_flow_hash_of(ip, transport.protocol, ports.unwrap_or(0))
 }
 
-/// The bytes between the tunnel header and the tenant's.
+/// Only ECT(1) and CE, the two odd codepoints, ever change a bridged frame.
 #[inline(always)]
-fn extra_len(tunnel: &Tunnel, payload: Payload, tag: GroupTag) -> usize {
-    if tunnel.format.needs_ethernet() && payload != Payload::Ethernet {
-        EthernetHeader::LEN
-    } else if tunnel.format.needs_shim(tag) {
-        tunnel::SHIM_LEN
-    } else {
-        0
-    }
+pub fn may_signal_congestion(outer_class: u8) -> bool {
+    outer_class & 1 != 0
 }
 
 /// The longest payload that fits the tunnel.
 #[inline(always)]
 pub fn room(tunnel: &Tunnel, payload: Payload, tag: GroupTag) -> usize {
-    usize::from(tunnel.room).saturating_sub(extra_len(tunnel, payload, tag))
+    let between = if tunnel.format.needs_ethernet() && payload != Payload::Ethernet {
+        EthernetHeader::LEN
+    } else if tunnel.format.needs_shim(tag) {
+        tunnel::SHIM_LEN
+    } else {
+        0
+    };
+    usize::from(tunnel.room).saturating_sub(between)
+}
+
+#[inline(always)]
+pub fn fits(tunnel: &Tunnel, payload: Payload, tag: GroupTag, len: usize) -> bool {
+    len + EthernetHeader::LEN <= usize::from(tunnel.room) || len <= room(tunnel, payload, tag)
 }
 
 /// Wraps the whole packet, which must fit [`room`].
+pub fn encapsulate(packet: &mut Packet<'_>, tunnel: &Tunnel, outer: Outer) -> Verdict {
+    packet.grow(|bytes| write_outer_headers(bytes, tunnel, outer));
+    Verdict::Send(tunnel.interface)
+}
+
+/// Writes the headers into the [`Head`] that `bytes` start with, and returns their length.
+#[inline(never)]
+pub fn write_outer_headers(bytes: &mut [u8], tunnel: &Tunnel, outer: Outer) -> usize {
+    let (head, payload) = bytes.split_first_chunk_mut().expect("the caller includes a head");
+    let overhead = write_tunnel_header(head, tunnel, outer, payload.len());
+    if tunnel.has_checksum {
+        add_checksum(&mut bytes[MAX_OVERHEAD - overhead..]);
+    }
+    overhead
+}
+
+/// As [`write_outer_headers`], for the commonest kind of tunnel.
 #[inline(always)]
-pub fn encapsulate(packet: &mut Packet<'_>, tunnel: &Tunnel, outer: Outer) -> Step<Verdict> {
-    let (at, len) = (packet.start(), packet.len());
-    let (head, body) = packet.buffer.split_at_mut_checked(at).ok_or(DropReason::NoBuffer)?;
-    let head = head.last_chunk_mut::<MAX_OVERHEAD>().ok_or(DropReason::NoBuffer)?;
+pub fn write_vxlan(head: &mut Head, template: &VxlanTemplate, outer: Outer, len: usize) -> usize {
+    let head = if outer.payload == Payload::Ethernet {
+        &mut head[..]
+    } else {
+        let (head, ethernet) = put(head, &template.inner_ethernet);
+        ethernet.ether_type = carried(outer.payload).into();
+        head
+    };
+    let (head, _) = put(head, &template.header.with(outer.tag));
+    let udp_len = UdpHeader::LEN + MAX_OVERHEAD - head.len() + len;
+    let (head, udp) = put(head, &template.udp);
+    fill_udp(udp, udp_len, outer.flow_hash);
+    let (head, ip) = put(head, &template.ip);
+    ip.fill_from(&template.ip, udp_len, outer.ttl, outer.class);
+    MAX_OVERHEAD - put(head, &template.ethernet).0.len()
+}
+
+#[inline(always)]
+fn carried(payload: Payload) -> u16 {
+    if payload == Payload::Ipv4 { ether_type::IPV4 } else { ether_type::IPV6 }
+}
+
+#[inline(always)]
+fn fill_udp(udp: &mut UdpHeader, len: usize, flow_hash: u32) {
+    let [high, low] = (flow_hash as u16).to_le_bytes();
+    udp.source_port = [high | DYNAMIC_PORTS, low].into();
+    udp.length = (len as u16).into();
+}
+
+#[inline(always)]
+fn write_tunnel_header(head: &mut Head, tunnel: &Tunnel, outer: Outer, len: usize) -> usize {
+    let format = tunnel.format;
     let header = TunnelHeader {
         vni: tunnel.vni,
         payload: outer.payload,
         tag: outer.tag,
         dont_learn: tunnel.dont_learn,
     };
-
-    let extra = extra_len(tunnel, outer.payload, outer.tag);
-    let (head, between) = head.split_at_mut(MAX_OVERHEAD - extra);
-    if let Some((ethernet, _)) = EthernetHeader::split_mut(between) {
-        let carried =
-            if outer.payload == Payload::Ipv4 { ether_type::IPV4 } else { ether_type::IPV6 };
-        *ethernet = EthernetHeader { ether_type: carried.into(), ..tunnel.inner_ethernet };
-    } else if let Some(shim) = between.first_chunk_mut() {
-        *shim = header.emit_shim();
+    let bytes = header.emit(format);
+    if format.needs_ethernet() && outer.payload != Payload::Ethernet {
+        let (head, ethernet) = put(head, &tunnel.inner_ethernet);
+        ethernet.ether_type = carried(outer.payload).into();
+        write_underlay(put(head, &bytes).0, tunnel, outer, len)
+    } else if format.needs_shim(outer.tag) {
+        write_underlay(put(put(head, &header.emit_shim()).0, &bytes).0, tunnel, outer, len)
+    } else {
+        write_underlay(put(head, &bytes).0, tunnel, outer, len)
     }
-    let (head, tunnel_header) = head.split_last_chunk_mut().ok_or(DropReason::NoBuffer)?;
-    *tunnel_header = header.emit(tunnel.format);
-
-    let udp_len = UdpHeader::LEN + tunnel::HEADER_LEN + extra + len;
-    let (head, udp) = last_header::<UdpHeader>(head)?;
-    *udp = UdpHeader {
-        source_port: (outer.flow_hash as u16 | DYNAMIC_PORTS).into(),
-        destination_port: tunnel.port.into(),
-        length: (udp_len as u16).into(),
-        checksum: [0, 0],
-    };
-    let head = match &tunnel.ip {
-        OuterIp::V4(template) => {
-            let (head, ip) = last_header::<Ipv4Header>(head)?;
-            *ip = *template;
-            ip.fill_from(template, udp_len, outer.ttl, outer.class);
-            head
-        }
-        OuterIp::V6 { header, with_checksum } => {
-            let (head, ip) = last_header::<Ipv6Header>(head)?;
-            *ip = *header;
-            ip.fill(udp_len, outer.ttl, outer.class, outer.flow_hash);
-            if *with_checksum {
-                let parts = [udp.as_bytes(), tunnel_header, between, &body[..len]];
-                udp.checksum = udp_checksum(header.pseudo_sum(protocol::UDP, udp_len), parts);
-            }
-            head
-        }
-    };
-    let (head, ethernet) = last_header::<EthernetHeader>(head)?;
-    *ethernet = tunnel.ethernet;
-    let overhead = MAX_OVERHEAD - head.len();
-    packet.set_span(at - overhead, len + overhead);
-    Ok(Verdict::Send(tunnel.interface))
 }
 
+/// `head` is what the tunnel header has left.
 #[inline(always)]
-fn last_header<H: Header>(bytes: &mut [u8]) -> Step<(&mut [u8], &mut H)> {
-    Ok(H::mut_from_suffix(bytes).map_err(|_| DropReason::NoBuffer)?)
+fn write_underlay(head: &mut [u8], tunnel: &Tunnel, outer: Outer, len: usize) -> usize {
+    let udp_len = UdpHeader::LEN + MAX_OVERHEAD - head.len() + len;
+    let (head, udp) = put(head, &tunnel.udp);
+    fill_udp(udp, udp_len, outer.flow_hash);
+    match &tunnel.ip {
+        OuterIp::V4(template) => {
+            let (head, ip) = put(head, template);
+            ip.fill_from(template, udp_len, outer.ttl, outer.class);
+            MAX_OVERHEAD - put(head, &tunnel.ethernet).0.len()
+        }
+        OuterIp::V6(template) => {
+            let (head, ip) = put(head, template);
+            ip.fill(udp_len, outer.ttl, outer.class, outer.flow_hash);
+            MAX_OVERHEAD - put(head, &tunnel.ethernet).0.len()
+        }
+    }
 }
 
-#[inline(never)]
-fn udp_checksum(pseudo_sum: u64, parts: [&[u8]; 4]) -> [u8; 2] {
-    checksum::finish_nonzero(pseudo_sum + parts.into_iter().map(checksum::sum).sum::<u64>())
+/// Copies `header` to the back of `head`, and returns what is left and the copy.
+#[inline(always)]
+fn put<'h, H: Header + Copy>(head: &'h mut [u8], header: &H) -> (&'h mut [u8], &'h mut H) {
+    let Ok((head, copy)) = H::mut_from_suffix(head) else {
+        unreachable!("a head has room for the longest headers")
+    };
+    *copy = *header;
+    (head, copy)
+}
+
+/// Only an IPv6 tunnel has an outer UDP checksum.
+fn add_checksum(frame: &mut [u8]) -> Option<()> {
+    let (ip, segment) = Ipv6Header::split_mut(frame.get_mut(EthernetHeader::LEN..)?)?;
+    let sum = ip.pseudo_sum(protocol::UDP, segment.len()) + checksum::sum(segment);
+    UdpHeader::split_mut(segment)?.0.checksum = checksum::finish_nonzero(sum);
+    Some(())
+}
+
+/// Writes an Ethernet header with these two MACs, and returns its length.
+#[inline(always)]
+pub fn write_frame_header(
+    head: &mut Head,
+    addresses: [u8; 12],
+    vlan: Option<u16>,
+    carried: u16,
+) -> usize {
+    let (head, _) = put(head, &carried.to_be_bytes());
+    let Some(vlan) = vlan else { return MAX_OVERHEAD - put(head, &addresses).0.len() };
+    std::hint::cold_path();
+    let (head, _) = put(put(head, &vlan.to_be_bytes()).0, &ether_type::VLAN.to_be_bytes());
+    MAX_OVERHEAD - put(head, &addresses).0.len()
 }
 
 /// Sends the whole packet out of a tenant port as the payload of a new frame.
-#[inline(always)]
 pub fn send_payload(
     packet: &mut Packet<'_>,
     port: &Port,
@@ -139,41 +205,32 @@ pub fn send_payload(
     source: MacAddr,
     carried: u16,
 ) -> Verdict {
-    let outermost = match port.vlan {
-        None => carried,
-        Some(vlan) => {
-            packet.prepend(VlanTag { control: vlan.into(), ether_type: carried.into() }.as_bytes());
-            ether_type::VLAN
-        }
-    };
-    packet.prepend(EthernetHeader::new(destination, source, outermost).as_bytes());
+    let addresses = zerocopy::transmute!([destination, source]);
+    packet.grow(|bytes| {
+        bytes
+            .first_chunk_mut()
+            .map_or(0, |head| write_frame_header(head, addresses, port.vlan, carried))
+    });
     Verdict::Send(port.interface)
 }
 
 /// Sends the packet, a whole frame, out of a tenant port.
-#[inline(always)]
 pub fn send_frame(topology: &Topology, packet: &mut Packet<'_>, port: &Port) -> Step<Verdict> {
     let interface = topology.interface(port.interface);
     let (&ethernet, payload) =
         EthernetHeader::split(packet.bytes()).ok_or(DropReason::Malformed)?;
     let (len, is_tagged) = (payload.len(), ethernet.ether_type == ether_type::VLAN);
     // A link takes one VLAN tag on top of its MTU.
-    if len > interface.mtu() + if is_tagged && port.vlan.is_none() { VlanTag::LEN } else { 0 } {
+    if len
+        > topology.mtu(port.interface)
+            + if is_tagged && port.vlan.is_none() { VlanTag::LEN } else { 0 }
+    {
         return Err(DropReason::TooBig.into());
     }
-    if port.vlan.is_some() {
-        packet.set_span(packet.start() + EthernetHeader::LEN, len);
-        return Ok(send_payload(
-            packet,
-            port,
-            ethernet.destination,
-            ethernet.source,
-            ethernet.ether_type.get(),
-        ));
-    }
-    if is_tagged && !interface.tagged.is_empty() {
+    if is_tagged && port.vlan.is_none() && !interface.tagged.is_empty() {
         // On a trunk the payload's tag would carry the frame into another segment.
         return Err(DropReason::NestedVlan.into());
     }
-    Ok(Verdict::Send(port.interface))
+    packet.set_span(packet.start() + EthernetHeader::LEN, len);
+    Ok(send_payload(packet, port, ethernet.destination, ethernet.source, ethernet.ether_type.get()))
 }

@@ -22,7 +22,7 @@ impl Pass<'_> {
         copies: &mut impl Copies<'m>,
     ) -> Verdict {
         let topology = self.view.topology;
-        let Origin::Flood(flood) = packet.origin else { return DropReason::Unsupported.into() };
+        let Origin::Flood(flood) = packet.origin() else { return DropReason::Unsupported.into() };
         let Some(segment) = topology.segment(flood.segment) else {
             return DropReason::Unsupported.into();
         };
@@ -34,7 +34,7 @@ impl Pass<'_> {
             let Some(buffer) = copies.buffer(frame.len()) else {
                 return counters.drops(DropReason::NoBuffer).add(1);
             };
-            let mut copy = Packet::copied(buffer, frame, packet.origin);
+            let mut copy = Packet::copied(buffer, frame, packet.origin());
             let verdict = settle(finish(&mut copy));
             copies.dispose(copy, verdict);
         };
@@ -46,9 +46,7 @@ impl Pass<'_> {
             .map(|&port| topology.port(port))
         {
             copy(&mut |copy| {
-                if topology.rules.active && !flood.tag.applied {
-                    self.enforce_on_frame(segment, flood.tag, Some(port.sgt), frame)?;
-                }
+                self.enforce_on_frame(segment, flood.tag, Some(port.sgt), frame)?;
                 encap::send_frame(topology, copy, port)
             });
         }
@@ -63,7 +61,7 @@ impl Pass<'_> {
                         return Err(DropReason::TooBig.into());
                     }
                     counters.encapsulated.add(1);
-                    encap::encapsulate(copy, tunnel, outer)
+                    Ok(encap::encapsulate(copy, tunnel, outer))
                 });
             }
         }

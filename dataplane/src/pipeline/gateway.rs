@@ -13,24 +13,23 @@ use super::ingress::is_for_dhcp_server;
 use super::job::{Job, Via};
 use super::limits::{ANSWERS_PER_SECOND, ERRORS_PER_SECOND};
 use super::route::{Routable, is_routable};
-use super::{DropReason, Origin, Packet, Pass, Verdict, encap};
+use super::{DropReason, Origin, Packet, Pass, Step, Verdict, encap};
 
 impl Pass<'_> {
     /// Handles an IP packet to one of this node's own addresses.
-    #[cold]
     pub(super) fn for_gateway<Ip: Routable>(
         &mut self,
         packet: &mut Packet<'_>,
         job: &Job,
-    ) -> Verdict {
+    ) -> Step<Verdict> {
         let Some((&ip, bytes)) = Ip::parse(job.inner(packet)).filter(|_| job.via != Via::Own)
         else {
-            return DropReason::Unsupported.into();
+            return Err(DropReason::Unsupported.into());
         };
         if is_for_dhcp_server(&ip, bytes)
             && let Some(origin) = self.dhcp_origin(job, ip.destination().into())
         {
-            return self.relay_dhcp(packet, job, origin);
+            return Ok(self.relay_dhcp(packet, job, origin));
         }
         let transport = ip.transport(bytes);
         if transport.whole(bytes, protocol::UDP).is_some() {
@@ -41,13 +40,13 @@ impl Pass<'_> {
         let Some(reply) =
             IcmpHeader::split(message).and_then(|(request, _)| request.echo_reply::<Ip>())
         else {
-            return DropReason::Unsupported.into();
+            return Err(DropReason::Unsupported.into());
         };
         if !checksum::verifies(icmp::sum(&ip, message)) {
-            return DropReason::Malformed.into();
+            return Err(DropReason::Malformed.into());
         }
         if !self.limits_for(job).answers.allows(ANSWERS_PER_SECOND, self.now) {
-            return DropReason::RateLimit.into();
+            return Err(DropReason::RateLimit.into());
         }
         self.counters.answered.add(1);
         let body = transport.offset + IcmpHeader::LEN..bytes.len();
@@ -60,8 +59,9 @@ impl Pass<'_> {
         if topology.vrf(job.table)?.config.relay_address.is_some_and(|relay| destination == relay) {
             return Some(Origin::Vrf(job.table));
         }
-        (job.is_from_port() && topology.segment_of(topology.port(job.port)).relays_dhcp())
-            .then_some(Origin::Port(job.port))
+        job.port()
+            .filter(|&port| topology.segment_of(topology.port(port)).relays_dhcp())
+            .map(Origin::Port)
     }
 
     /// Leaves a client's whole frame, or a server's IP packet.
@@ -77,25 +77,24 @@ impl Pass<'_> {
         if matches!(origin, Origin::Vrf(_)) {
             job.strip(packet);
         }
-        packet.origin = origin;
+        packet.state.origin = origin;
         Verdict::Relay
     }
 
     /// Drops an IP packet and, where that is allowed, turns it into an error for its sender.
-    #[cold]
     pub(super) fn refuse<Ip: Routable>(
         &mut self,
         packet: &mut Packet<'_>,
         job: &Job,
         error: IcmpError,
-    ) -> Verdict {
+    ) -> Step<Verdict> {
         let reason = match error {
             IcmpError::TimeExceeded => DropReason::TtlExpired,
             IcmpError::TooBig { .. } => DropReason::TooBig,
             IcmpError::Unreachable => DropReason::NegativeMapping,
             IcmpError::PortUnreachable => DropReason::Unsupported,
         };
-        let Some((&ip, bytes)) = Ip::parse(job.inner(packet)) else { return reason.into() };
+        let Some((&ip, bytes)) = Ip::parse(job.inner(packet)) else { return Err(reason.into()) };
         let source = match error {
             IcmpError::PortUnreachable => Some(ip.destination()),
             _ => self
@@ -104,10 +103,10 @@ impl Pass<'_> {
         };
         let Some(source) = source.filter(|_| job.via != Via::Own && deserves(error, &ip, bytes))
         else {
-            return reason.into();
+            return Err(reason.into());
         };
         if !self.limits_for(job).errors.allows(ERRORS_PER_SECOND, self.now) {
-            return reason.into();
+            return Err(reason.into());
         }
         // The buffer goes on as a new packet, so the old one is counted here.
         self.counters.drops(reason).add(1);
@@ -122,8 +121,8 @@ impl Pass<'_> {
             // A bridge has no address, so it speaks for the host that the packet cannot reach.
             return Some(destination);
         }
-        if job.is_from_port() {
-            return topology.segment_of(topology.port(job.port)).gateway_towards(sender);
+        if let Some(port) = job.port() {
+            return topology.segment_of(topology.port(port)).gateway_towards(sender);
         }
         let serving =
             topology.segments_in(job.table).find_map(|segment| segment.gateway_for(destination));
@@ -141,11 +140,11 @@ impl Pass<'_> {
         body: std::ops::Range<usize>,
         header: IcmpHeader,
         (source, original): (Ip::Address, &Ip),
-    ) -> Verdict {
+    ) -> Step<Verdict> {
         let Some((&ethernet, _)) = EthernetHeader::split(packet.bytes()) else {
-            return DropReason::Malformed.into();
+            return Err(DropReason::Malformed.into());
         };
-        packet.set_span(usize::from(job.at) + body.start, body.len());
+        packet.set_span(job.span.start + body.start, body.len());
         let ip = Ip::new(
             source,
             original.source(),
@@ -155,17 +154,17 @@ impl Pass<'_> {
         );
         packet.prepend(header.sealed(&ip, packet.bytes()).as_bytes());
         packet.prepend(ip.as_bytes());
-        if job.is_from_port() {
-            let port = self.view.topology.port(job.port);
-            return encap::send_payload(
+        if let Some(port) = job.port() {
+            let port = self.view.topology.port(port);
+            return Ok(encap::send_payload(
                 packet,
                 port,
                 ethernet.source,
                 ethernet.destination,
                 Ip::ETHER_TYPE,
-            );
+            ));
         }
-        packet.origin = Origin::Vrf(job.table);
+        packet.state.origin = Origin::Vrf(job.table);
         self.route_own(packet, job.table)
     }
 }

@@ -1,91 +1,62 @@
-//! What the first stage learned of a packet, kept while its table entry is fetched.
+//! Where a tenant's packet came from, and where it lies in its buffer.
+
+use std::ops::Range;
 
 use xtr_wire::tunnel::GroupTag;
 
-use super::{BATCH, Packet};
+use super::Packet;
 use crate::tables::{PortId, TableId};
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Via {
-    Port,
+    Port(PortId),
     /// From a port, but sent to some other MAC than the gateway's.
-    PortAstray,
-    Tunnel,
+    PortAstray(PortId),
+    /// With the outer header's TTL and traffic class.
+    Tunnel {
+        ttl: u8,
+        class: u8,
+    },
     /// This node made it.
-    #[default]
     Own,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug)]
 pub struct Job {
-    /// Where the destination's search starts.
-    pub home: u32,
+    pub via: Via,
     pub tag: GroupTag,
     pub table: TableId,
-    /// Meaningful when it came from a port.
-    pub port: PortId,
-    /// Where the tenant's IP packet (routed) or frame (bridged) lies in the buffer.
-    pub at: u16,
-    pub len: u16,
-    /// Its place in the batch.
-    pub index: u8,
-    pub via: Via,
-    /// Meaningful when it came from a tunnel.
-    pub outer_ttl: u8,
-    pub outer_class: u8,
+    /// The IP packet (routed) or frame (bridged).
+    pub span: Range<usize>,
 }
 
 impl Job {
-    #[inline(always)]
-    pub fn is_from_port(&self) -> bool {
-        matches!(self.via, Via::Port | Via::PortAstray)
+    pub fn port(&self) -> Option<PortId> {
+        match self.via {
+            Via::Port(port) | Via::PortAstray(port) => Some(port),
+            Via::Tunnel { .. } | Via::Own => None,
+        }
     }
 
-    #[inline(always)]
+    pub fn is_from_tunnel(&self) -> bool {
+        matches!(self.via, Via::Tunnel { .. })
+    }
+
+    /// The same job for what follows a header of `len` bytes, which must be there.
+    pub fn after(&self, len: usize) -> Self {
+        Self { span: self.span.start + len..self.span.end, ..*self }
+    }
+
     pub fn inner<'p>(&self, packet: &'p Packet<'_>) -> &'p [u8] {
-        &packet.buffer[self.at.into()..usize::from(self.at) + usize::from(self.len)]
+        &packet.buffer[self.span.clone()]
     }
 
-    #[inline(always)]
     pub fn inner_mut<'p>(&self, packet: &'p mut Packet<'_>) -> &'p mut [u8] {
-        &mut packet.buffer[self.at.into()..usize::from(self.at) + usize::from(self.len)]
+        &mut packet.buffer[self.span.clone()]
     }
 
     /// Cuts the packet down to the tenant's part.
-    #[inline(always)]
     pub fn strip(&self, packet: &mut Packet<'_>) {
-        packet.set_span(self.at.into(), self.len.into());
+        packet.set_span(self.span.start, self.span.len());
     }
-}
-
-/// Jobs of one kind, so that the second stage runs one straight loop for each.
-pub struct JobList {
-    jobs: [Job; BATCH],
-    len: usize,
-}
-
-impl Default for JobList {
-    fn default() -> Self {
-        Self { jobs: [Job::default(); BATCH], len: 0 }
-    }
-}
-
-impl JobList {
-    #[inline(always)]
-    pub fn push(&mut self, job: Job) {
-        self.jobs[self.len % BATCH] = job;
-        self.len += 1;
-    }
-
-    #[inline(always)]
-    pub fn take(&mut self) -> &[Job] {
-        &self.jobs[..std::mem::take(&mut self.len)]
-    }
-}
-
-#[derive(Default)]
-pub struct Jobs {
-    /// IPv4, then IPv6.
-    pub routed: [JobList; 2],
-    pub bridged: JobList,
 }

@@ -1,14 +1,14 @@
 //! Frames in, verdicts out. Nothing here does I/O, reads a clock, locks or allocates.
 //!
-//! A batch takes two stages, so that the cache misses of its packets overlap. The first parses each
-//! frame, checks its sender and prefetches its destination's entry. The second looks the
-//! destination up and rewrites the frame in place. A packet is rewritten only once its verdict is
-//! certain, so one that was held can simply be run again.
+//! Each packet is first offered to the express lanes. Those that they leave take the general path,
+//! one at a time, which starts in `ingress`. A packet is rewritten only once its verdict is certain,
+//! so one that was held can simply be run again.
 
 mod bridge;
 mod counters;
 mod decap;
 mod encap;
+mod express;
 mod flood;
 mod gateway;
 mod ingress;
@@ -19,6 +19,8 @@ mod notices;
 mod packet;
 mod policy;
 mod route;
+#[cfg(test)]
+mod tests;
 mod verdict;
 
 use std::hash::Hash;
@@ -26,7 +28,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crossbeam_queue::ArrayQueue;
-use xtr_wire::ip::{Ipv4Header, Ipv6Header};
+use zerocopy::FromZeros;
 
 pub(crate) use counters::Counters;
 pub(crate) use flood::Copies;
@@ -36,20 +38,18 @@ pub(crate) use packet::{Flood, Origin};
 pub use packet::{HEADROOM, Packet};
 pub use verdict::{DropReason, Patience, Verdict};
 
-use self::job::{Job, Jobs};
+use self::express::{Context, Deferred};
+use self::job::Job;
 use self::limits::SourceLimits;
 use self::notices::Notices;
 use self::policy::FragmentLog;
 use crate::rcu::Reader;
-use crate::tables::{Tables, View};
+use crate::tables::{PortId, Tables, View};
 
 /// The most packets in one call to [`Pipeline::process`].
-pub const BATCH: usize = 64;
+pub const BATCH: usize = 256;
 
-/// How many packets ahead of the one being parsed its headers are fetched.
-const LOOKAHEAD: usize = 8;
-
-/// A stage's result: `Err` is an early verdict.
+/// A step's result: `Err` is an early verdict.
 type Step<T = ()> = Result<T, Verdict>;
 
 /// One worker's pipeline.
@@ -57,7 +57,7 @@ pub struct Pipeline {
     tables: Arc<Tables>,
     reader: Reader,
     state: State,
-    jobs: Jobs,
+    deferred: Box<Deferred>,
     pub(crate) notice_queue: Arc<ArrayQueue<Notice>>,
 }
 
@@ -69,7 +69,7 @@ struct State {
     fragments: FragmentLog,
 }
 
-/// What the stages work with during one batch.
+/// What the general path works with during one batch.
 struct Pass<'a> {
     view: View<'a>,
     counters: &'a Counters,
@@ -97,35 +97,46 @@ impl Pipeline {
         limits: Arc<[SourceLimits]>,
     ) -> Self {
         let state = State {
-            counters: Arc::new(Counters::new(tables.topology.rules.list.len())),
+            counters: Arc::new(Counters::new_zeroed()),
             notices: Notices::new(notice_queue.clone()),
             limits,
             fragments: FragmentLog::new(),
         };
-        Self { tables, reader: Reader::new(), state, jobs: Jobs::default(), notice_queue }
+        Self { tables, reader: Reader::new(), state, deferred: Box::default(), notice_queue }
     }
 
-    /// Gives each of up to [`BATCH`] packets the verdict at its index. `now` is the time since any
-    /// fixed moment.
-    pub fn process(
-        &mut self,
-        packets: &mut [Packet<'_>],
-        verdicts: &mut [Verdict; BATCH],
-        now: Duration,
-    ) {
-        self.run(packets, verdicts, now, true);
+    /// Gives a verdict to each of up to [`BATCH`] packets that were received on one interface.
+    /// `now` is the time since any fixed moment.
+    #[inline(never)]
+    pub fn process(&mut self, packets: &mut [Packet<'_>], now: Duration) {
+        assert!(packets.len() <= BATCH);
+        let guard = self.reader.pin();
+        let view = self.tables.view(&guard);
+        if let Some(Origin::Interface(id)) = packets.first().map(|packet| packet.origin()) {
+            let context = Context {
+                view,
+                counters: &self.state.counters,
+                interface: view.topology.interface(id),
+            };
+            if express::run(&context, packets, &mut self.deferred) {
+                return;
+            }
+        }
+        let mut pass = self.state.pass(view, now, true);
+        for packet in packets.iter_mut().filter(|packet| packet.verdict() == Verdict::Undecided) {
+            packet.state.verdict = settle(pass.handle(packet));
+        }
     }
 
-    /// Runs a held packet again. Without `may_hold` this is its last chance, and it is not held.
+    /// Takes one packet down the general path. Without `may_hold` this is its last chance.
     pub(crate) fn retry(
         &mut self,
         packet: &mut Packet<'_>,
         now: Duration,
         may_hold: bool,
     ) -> Verdict {
-        let mut verdicts = [Verdict::Consumed; BATCH];
-        self.run(std::slice::from_mut(packet), &mut verdicts, now, may_hold);
-        verdicts[0]
+        let guard = self.reader.pin();
+        settle(self.state.pass(self.tables.view(&guard), now, may_hold).handle(packet))
     }
 
     /// Makes the copies of a packet whose verdict was [`Verdict::Flood`], and returns its own.
@@ -146,32 +157,6 @@ impl Pipeline {
     /// Whether a notice was queued since the last call.
     pub(crate) fn take_news(&mut self) -> bool {
         self.state.notices.take_news()
-    }
-
-    #[inline(never)]
-    fn run(
-        &mut self,
-        packets: &mut [Packet<'_>],
-        verdicts: &mut [Verdict; BATCH],
-        now: Duration,
-        may_hold: bool,
-    ) {
-        assert!(packets.len() <= BATCH);
-        packets.iter().take(LOOKAHEAD).for_each(Packet::prefetch);
-        let guard = self.reader.pin();
-        let mut pass = self.state.pass(self.tables.view(&guard), now, may_hold);
-        for index in 0..packets.len() {
-            if let Some(ahead) = packets.get(index + LOOKAHEAD) {
-                ahead.prefetch();
-            }
-            if let Err(verdict) = pass.classify(&mut packets[index], index as u8, &mut self.jobs) {
-                verdicts[index] = verdict;
-            }
-        }
-        let Jobs { routed: [v4, v6], bridged } = &mut self.jobs;
-        pass.route_all::<Ipv4Header>(v4.take(), packets, verdicts);
-        pass.route_all::<Ipv6Header>(v6.take(), packets, verdicts);
-        pass.bridge_all(bridged.take(), packets, verdicts);
     }
 }
 
@@ -196,11 +181,11 @@ impl<'a> Pass<'a> {
     }
 
     fn limits_for(&self, job: &Job) -> &'a SourceLimits {
-        &self.limits[if job.is_from_port() { job.port.index() } else { self.limits.len() - 1 }]
+        &self.limits[job.port().map_or(self.limits.len() - 1, PortId::index)]
     }
 }
 
-/// The verdict of a stage that may have ended early.
+/// The verdict of a step that may have ended early.
 #[inline(always)]
 fn settle(step: Step<Verdict>) -> Verdict {
     step.unwrap_or_else(|verdict| verdict)

@@ -68,9 +68,12 @@ impl Message {
 
 impl Pass<'_> {
     /// `Ok` where the frame should be switched like any other.
-    #[cold]
-    pub(super) fn neighbor_message(&mut self, packet: &mut Packet<'_>, job: &Job) -> Step {
-        let port = self.view.topology.port(job.port);
+    pub(super) fn neighbor_message(
+        &mut self,
+        packet: &mut Packet<'_>,
+        job: &Job,
+        port: &Port,
+    ) -> Step {
         let segment = self.view.topology.segment_of(port);
         let (&ethernet, _) = EthernetHeader::split(packet.bytes()).ok_or(DropReason::Malformed)?;
         let Some(message) = Message::parse(packet.bytes()) else { return Ok(()) };
@@ -101,9 +104,12 @@ impl Pass<'_> {
                 _ => None,
             };
             if let Some(mac) = answer {
+                if !self.limits_for(job).answers.allows(ANSWERS_PER_SECOND, self.now) {
+                    return Err(DropReason::RateLimit.into());
+                }
                 return Err(self.answer(
                     packet,
-                    job,
+                    port,
                     &message,
                     ethernet.source,
                     mac,
@@ -128,7 +134,7 @@ impl Pass<'_> {
         }
         let entry = self.view.longest_match(vrf, target);
         if let Some(host) = self.view.host(entry.local) {
-            if host.port.id == port.id {
+            if host.port() == port.id {
                 return Err(Verdict::Consumed);
             }
             return Ok(Some(if segment.switches { host.mac() } else { port.own_mac }));
@@ -163,7 +169,7 @@ impl Pass<'_> {
         }
         let entry = self.view.longest_match(segment.id, target);
         if let Some(host) = self.view.host(entry.local) {
-            return if host.port.id == port.id {
+            return if host.port() == port.id {
                 Err(Verdict::Consumed)
             } else {
                 Ok(Some(host.mac()))
@@ -187,15 +193,12 @@ impl Pass<'_> {
     fn answer(
         &mut self,
         packet: &mut Packet<'_>,
-        job: &Job,
+        port: &Port,
         request: &Message,
         asker: MacAddr,
         mac: MacAddr,
         is_router: bool,
     ) -> Verdict {
-        if !self.limits_for(job).answers.allows(ANSWERS_PER_SECOND, self.now) {
-            return DropReason::RateLimit.into();
-        }
         let (to, carried) = match (&request.kind, request.claim) {
             (Kind::Arp(arp), _) => {
                 packet.replace(arp.reply(mac).as_bytes());
@@ -211,7 +214,7 @@ impl Pass<'_> {
             _ => return DropReason::Unsupported.into(),
         };
         self.counters.answered.add(1);
-        encap::send_payload(packet, self.view.topology.port(job.port), to, mac, carried)
+        encap::send_payload(packet, port, to, mac, carried)
     }
 
     /// Asks again for a cached binding that a frame from the fabric contradicts.

@@ -2,6 +2,8 @@
 
 use xtr_wire::tunnel::GroupTag;
 
+use super::Verdict;
+use super::encap::MAX_OVERHEAD;
 use crate::memory::prefetch;
 use crate::tables::{InterfaceId, PortId, TableId};
 
@@ -12,9 +14,15 @@ pub const HEADROOM: usize = 256;
 #[derive(Debug)]
 pub struct Packet<'m> {
     pub(super) buffer: &'m mut [u8],
-    start: u16,
-    end: u16,
-    pub(crate) origin: Origin,
+    pub(super) state: State,
+}
+
+#[derive(Debug)]
+pub(super) struct State {
+    pub start: u16,
+    pub end: u16,
+    pub origin: Origin,
+    pub verdict: Verdict,
 }
 
 /// What a packet's bytes are, and so where the pipeline takes it up.
@@ -50,7 +58,15 @@ impl<'m> Packet<'m> {
 
     #[inline(always)]
     pub(crate) fn at(buffer: &'m mut [u8], start: usize, len: usize, origin: Origin) -> Self {
-        Self { buffer, start: start as u16, end: (start + len) as u16, origin }
+        Self {
+            buffer,
+            state: State {
+                start: start as u16,
+                end: (start + len) as u16,
+                origin,
+                verdict: Verdict::Undecided,
+            },
+        }
     }
 
     /// A copy of `bytes`, which must fit after [`HEADROOM`].
@@ -60,13 +76,22 @@ impl<'m> Packet<'m> {
     }
 
     #[inline(always)]
+    pub fn verdict(&self) -> Verdict {
+        self.state.verdict
+    }
+
+    pub(crate) fn origin(&self) -> Origin {
+        self.state.origin
+    }
+
+    #[inline(always)]
     pub fn bytes(&self) -> &[u8] {
-        &self.buffer[self.start.into()..self.end.into()]
+        &self.buffer[self.state.start.into()..self.state.end.into()]
     }
 
     #[inline(always)]
     pub(super) fn bytes_mut(&mut self) -> &mut [u8] {
-        &mut self.buffer[self.start.into()..self.end.into()]
+        &mut self.buffer[self.state.start.into()..self.state.end.into()]
     }
 
     #[inline(always)]
@@ -77,18 +102,23 @@ impl<'m> Packet<'m> {
     /// Where the packet starts in its buffer.
     #[inline(always)]
     pub(crate) fn start(&self) -> usize {
-        self.start.into()
+        self.state.start.into()
+    }
+
+    #[inline(always)]
+    pub(super) fn end(&self) -> usize {
+        self.state.end.into()
     }
 
     #[inline(always)]
     pub(crate) fn len(&self) -> usize {
-        usize::from(self.end - self.start)
+        usize::from(self.state.end - self.state.start)
     }
 
     /// Makes the packet these bytes of its buffer.
     #[inline(always)]
     pub(super) fn set_span(&mut self, start: usize, len: usize) {
-        (self.start, self.end) = (start as u16, (start + len) as u16);
+        (self.state.start, self.state.end) = (start as u16, (start + len) as u16);
     }
 
     /// Grows the packet at the front. The node adds less to any packet than [`HEADROOM`].
@@ -96,7 +126,14 @@ impl<'m> Packet<'m> {
     pub(super) fn prepend(&mut self, header: &[u8]) {
         let old = self.start();
         self.buffer[old - header.len()..old].copy_from_slice(header);
-        self.start -= header.len() as u16;
+        self.state.start -= header.len() as u16;
+    }
+
+    /// Shows `write` the packet with [`MAX_OVERHEAD`] bytes before it, and grows the packet by as many
+    /// of those as it says that it used.
+    pub(super) fn grow(&mut self, write: impl FnOnce(&mut [u8]) -> usize) {
+        let span = self.start() - MAX_OVERHEAD..self.end();
+        self.state.start -= write(&mut self.buffer[span]) as u16;
     }
 
     /// Overwrites the packet with a header of a few dozen bytes.
@@ -105,12 +142,11 @@ impl<'m> Packet<'m> {
         self.bytes_mut().copy_from_slice(bytes);
     }
 
-    /// Starts loading the headers, and the line before them where outer headers go.
+    /// Starts loading the cache lines at these offsets from a received frame's start.
     #[inline(always)]
-    pub(super) fn prefetch(&self) {
-        let first = self.buffer.as_ptr().wrapping_add(self.start());
-        prefetch(first);
-        prefetch(first.wrapping_add(64));
-        prefetch(first.wrapping_sub(64));
+    pub(super) fn prefetch(&self, offsets: &[isize]) {
+        for offset in offsets {
+            prefetch(self.buffer.as_ptr().wrapping_offset(HEADROOM as isize + offset));
+        }
     }
 }

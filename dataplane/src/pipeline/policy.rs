@@ -7,12 +7,12 @@ use xtr_model::Sgt;
 use xtr_model::config::PolicyAction;
 use xtr_wire::Header;
 use xtr_wire::ethernet::{EthernetHeader, VlanTag, ether_type};
-use xtr_wire::ip::{Fragment, IpHeader, Ipv4Header, Ipv6Header};
+use xtr_wire::ip::{Fragment, IpHeader, Ipv4Header, Ipv6Header, has_ports};
 use xtr_wire::tunnel::GroupTag;
 
 use super::ingress::is_discovery;
 use super::{DropReason, Pass, Step};
-use crate::tables::{Field, Segment, Service, TableId};
+use crate::tables::{Field, Segment, Service};
 
 const HIDDEN: Service = Service { protocol: Field::Hidden, port: Field::Hidden };
 
@@ -34,7 +34,6 @@ impl FragmentLog {
         }
     }
 
-    #[cold]
     fn service(
         &mut self,
         addresses: [IpAddr; 2],
@@ -51,7 +50,6 @@ impl FragmentLog {
     }
 }
 
-#[inline(always)]
 fn service<Ip: IpHeader>(
     ip: &Ip,
     packet: &[u8],
@@ -64,7 +62,7 @@ fn service<Ip: IpHeader>(
             Service { protocol: Field::Known(transport.protocol), port: Field::Known(ports as u16) }
         }
         None if Ip::IS_V6 && transport.is_hidden() => HIDDEN,
-        None if transport.protocol_has_ports() => {
+        None if has_ports(transport.protocol) => {
             Service { protocol: Field::Known(transport.protocol), port: Field::Hidden }
         }
         None => Service { protocol: Field::Known(transport.protocol), port: Field::Absent },
@@ -87,14 +85,12 @@ fn untagged(ethernet: &EthernetHeader, mut payload: &[u8]) -> (u16, usize) {
 }
 
 impl Pass<'_> {
-    #[inline(always)]
-    fn enforce(
-        &mut self,
-        from: Sgt,
-        to: Sgt,
-        mut service: impl FnMut(&mut FragmentLog) -> Service,
-    ) -> Step {
-        let (rule, action) = self.view.topology.rules.decide(from, to, || service(self.fragments));
+    fn is_exempt(&self, tag: GroupTag) -> bool {
+        tag.applied || !self.view.topology.rules.active
+    }
+
+    fn enforce(&mut self, tag: GroupTag, to: Sgt, service: Service) -> Step {
+        let (rule, action) = self.view.topology.rules.decide(Sgt(tag.group), to, service);
         self.counters.rule_hits(rule).add(1);
         match action {
             PolicyAction::Permit => Ok(()),
@@ -102,27 +98,22 @@ impl Pass<'_> {
         }
     }
 
-    #[inline(always)]
     pub(super) fn enforce_on_packet<Ip: IpHeader>(
         &mut self,
-        from: Sgt,
+        tag: GroupTag,
         to: Sgt,
         ip: &Ip,
         packet: &[u8],
     ) -> Step {
-        let now = self.now;
-        self.enforce(from, to, |fragments| service(ip, packet, fragments, now))
-    }
-
-    #[inline(never)]
-    pub(super) fn remote_group(&self, vrf: TableId, address: IpAddr) -> Option<Sgt> {
-        let topology = self.view.topology;
-        topology.groups.find([Some(topology.instance(vrf)?.iid), None], None, Some(address))
+        if self.is_exempt(tag) {
+            return Ok(());
+        }
+        let service = service(ip, packet, self.fragments, self.now);
+        self.enforce(tag, to, service)
     }
 
     /// Enforces on a bridged frame, if a group rule or `known` gives the destination's tag. True if
     /// it did. ARP and ND always pass: without them no permitted traffic could flow.
-    #[inline(never)]
     pub(super) fn enforce_on_frame(
         &mut self,
         segment: &Segment,
@@ -131,7 +122,8 @@ impl Pass<'_> {
         frame: &[u8],
     ) -> Step<bool> {
         let (ethernet, payload) = EthernetHeader::split(frame).ok_or(DropReason::Malformed)?;
-        if ethernet.ether_type == ether_type::ARP
+        if self.is_exempt(tag)
+            || ethernet.ether_type == ether_type::ARP
             || ethernet.ether_type == ether_type::IPV6 && is_discovery(frame)
         {
             return Ok(false);
@@ -147,13 +139,12 @@ impl Pass<'_> {
             topology.group_rule(segment, Some(ethernet.destination), address)
         });
         let Some(to) = by_rule.flatten().or(known) else { return Ok(false) };
-        let now = self.now;
-        self.enforce(Sgt(tag.group), to, |fragments| match (v4, v6) {
-            (Some((ip, packet)), _) => service(ip, packet, fragments, now),
-            (_, Some((ip, packet))) => service(ip, packet, fragments, now),
+        let service = match (v4, v6) {
+            (Some((ip, packet)), _) => service(ip, packet, self.fragments, self.now),
+            (_, Some((ip, packet))) => service(ip, packet, self.fragments, self.now),
             _ if matches!(carried, ether_type::IPV4 | ether_type::IPV6) => HIDDEN,
             _ => Service::default(),
-        })?;
-        Ok(true)
+        };
+        self.enforce(tag, to, service).map(|()| true)
     }
 }

@@ -5,7 +5,10 @@ use xtr_wire::tunnel::TunnelError;
 use crate::tables::InterfaceId;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
 pub enum Verdict {
+    /// It has not been through the pipeline.
+    Undecided,
     Send(InterfaceId),
     Drop(DropReason),
     /// It was for this node, and has done its job.

@@ -34,7 +34,7 @@ impl From<Entry> for u64 {
     }
 }
 
-/// The index of a host, or one of the constants.
+/// The index of a host plus one, or one of the constants.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Local(pub(super) u32);
 
@@ -174,35 +174,29 @@ pub(super) fn from_trie_key(root: usize, Prefix { bits, len }: Prefix) -> (Table
     (TableId((root / 2) as u16), IpNet::new_assert(address, len))
 }
 
-/// An address whose kind is known at compile time, for lookups in two steps with a prefetch between.
+/// An address whose kind is known at compile time.
 pub trait Lookup: Copy {
-    /// Where the search starts.
-    fn home(self, view: &View<'_>, table: TableId) -> usize;
-    fn prefetch(view: &View<'_>, home: usize);
-    fn entry_from(self, view: &View<'_>, table: TableId, home: usize) -> Entry;
-
-    #[inline(always)]
-    fn entry(self, view: &View<'_>, table: TableId) -> Entry {
-        self.entry_from(view, table, self.home(view, table))
-    }
+    fn is_table_large(view: &View<'_>) -> bool;
+    fn prefetch(self, view: &View<'_>, table: TableId);
+    fn entry(self, view: &View<'_>, table: TableId) -> Entry;
 }
 
 macro_rules! lookup {
     ($($address:ty: $key:ident in $table:ident),*) => {$(
         impl Lookup for $address {
             #[inline(always)]
-            fn home(self, view: &View<'_>, table: TableId) -> usize {
-                view.$table.home($key(table, self))
+            fn is_table_large(view: &View<'_>) -> bool {
+                view.$table.is_large()
             }
 
             #[inline(always)]
-            fn prefetch(view: &View<'_>, home: usize) {
-                view.$table.prefetch(home);
+            fn prefetch(self, view: &View<'_>, table: TableId) {
+                view.$table.prefetch($key(table, self));
             }
 
             #[inline(always)]
-            fn entry_from(self, view: &View<'_>, table: TableId, home: usize) -> Entry {
-                view.$table.get_from(home, $key(table, self)).into()
+            fn entry(self, view: &View<'_>, table: TableId) -> Entry {
+                view.$table.get($key(table, self)).into()
             }
         }
     )*};

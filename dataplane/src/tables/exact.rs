@@ -13,7 +13,7 @@ use crate::memory::{HugeArray, prefetch};
 use crate::rcu::{Garbage, Shared};
 
 /// Large enough that a small table seldom probes twice; untouched slots cost no cache.
-const MIN_SLOTS: usize = 1 << 16;
+const MIN_SLOTS: usize = 1 << 15;
 const SLOTS_MOVED_PER_UPDATE: usize = 64;
 
 /// The first word is never zero.
@@ -31,50 +31,56 @@ pub struct ExactTable<const WORDS: usize> {
     seed: u64,
 }
 
-/// Multiplies, and folds the two halves of the product together.
-#[inline(always)]
-pub fn mix(left: u64, right: u64) -> u64 {
-    let product = u128::from(left) * u128::from(right);
-    product as u64 ^ (product >> 64) as u64
+/// A table by value, so that a reader's loop keeps it in registers.
+#[derive(Clone, Copy)]
+pub struct ExactView<'t, const WORDS: usize> {
+    /// A power of two of them.
+    slots: &'t [Slot<WORDS>],
+    seed: u64,
 }
 
-impl<const WORDS: usize> ExactTable<WORDS> {
-    fn new(slots: usize) -> Self {
-        // A secret seed keeps a tenant from choosing addresses that collide.
-        Self { slots: HugeArray::new(slots), seed: rand::random() }
-    }
-
-    /// Where the search for `key` starts.
+impl<'t, const WORDS: usize> ExactView<'t, WORDS> {
+    /// Where the search for `key` starts, before masking.
     #[inline(always)]
-    pub fn home(&self, key: Key<WORDS>) -> usize {
-        const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
-        let hash = key.iter().fold(self.seed, |hash, word| mix(hash ^ word, GOLDEN_RATIO));
-        ((u128::from(hash) * self.slots.len() as u128) >> 64) as usize
+    fn hash(&self, key: Key<WORDS>) -> usize {
+        const GOLDEN_RATIO: u128 = 0x9e37_79b9_7f4a_7c15;
+        let step = |hash: u64, word: &u64| {
+            let product = u128::from(hash ^ word) * GOLDEN_RATIO;
+            product as u64 ^ (product >> 64) as u64
+        };
+        key.iter().fold(self.seed, step) as usize
     }
 
     #[inline(always)]
-    pub fn prefetch(&self, home: usize) {
-        prefetch(self.slots.as_ptr().wrapping_add(home));
+    fn slot(&self, at: usize) -> &'t Slot<WORDS> {
+        &self.slots[at & (self.slots.len() - 1)]
+    }
+
+    /// Whether it has outgrown its first size, and with that a core's own caches.
+    #[inline(always)]
+    pub fn is_large(&self) -> bool {
+        self.slots.len() > MIN_SLOTS
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, key: Key<WORDS>) {
+        let slot: *const _ = self.slot(self.hash(key));
+        prefetch(slot);
+        // The search often goes one slot further, which may be in the next line.
+        prefetch(slot.wrapping_add(1));
     }
 
     #[inline(always)]
     pub fn get(&self, key: Key<WORDS>) -> u64 {
-        self.get_from(self.home(key), key)
-    }
-
-    #[inline(always)]
-    pub fn get_from(&self, home: usize, key: Key<WORDS>) -> u64 {
-        self.find(home, key).map_or(0, |slot| slot.value.load(Ordering::Acquire))
+        self.find(key).map_or(0, |slot| slot.value.load(Ordering::Acquire))
     }
 
     /// The key's slot, or else the free one where it would go. There always is one.
     #[inline(always)]
-    fn find(&self, mut at: usize, key: Key<WORDS>) -> Result<&Slot<WORDS>, &Slot<WORDS>> {
+    fn find(&self, key: Key<WORDS>) -> Result<&'t Slot<WORDS>, &'t Slot<WORDS>> {
+        let mut at = self.hash(key);
         loop {
-            let Some(slot) = self.slots.get(at) else {
-                at = 0;
-                continue;
-            };
+            let slot = self.slot(at);
             let first = slot.key[0].load(Ordering::Acquire);
             if first == key[0]
                 && (1..WORDS).all(|word| slot.key[word].load(Ordering::Relaxed) == key[word])
@@ -84,13 +90,26 @@ impl<const WORDS: usize> ExactTable<WORDS> {
             if first == 0 {
                 return Err(slot);
             }
-            at += 1;
+            std::hint::cold_path();
+            at = at.wrapping_add(1);
         }
+    }
+}
+
+impl<const WORDS: usize> ExactTable<WORDS> {
+    fn new(slots: usize) -> Self {
+        // A secret seed keeps a tenant from choosing addresses that collide.
+        Self { slots: HugeArray::new(slots), seed: rand::random() }
+    }
+
+    #[inline(always)]
+    pub fn view(&self) -> ExactView<'_, WORDS> {
+        ExactView { slots: &self.slots, seed: self.seed }
     }
 
     /// Returns the old value, or `None` if this took a new slot.
     fn put(&self, key: Key<WORDS>, value: u64) -> Option<u64> {
-        match self.find(self.home(key), key) {
+        match self.view().find(key) {
             Ok(slot) => {
                 let old = slot.value.load(Ordering::Relaxed);
                 slot.value.store(value, Ordering::Release);
@@ -155,7 +174,7 @@ impl<const WORDS: usize> ExactWriter<WORDS> {
     }
 
     pub fn get(&self, key: Key<WORDS>) -> u64 {
-        self.current.table.get(key)
+        self.current.table.view().get(key)
     }
 
     pub fn entries(&self) -> impl Iterator<Item = (Key<WORDS>, u64)> {
@@ -176,9 +195,9 @@ impl<const WORDS: usize> ExactWriter<WORDS> {
             successor.put(key, value);
             self.advance(SLOTS_MOVED_PER_UPDATE, shared, garbage);
         } else if self.current.taken * 8 > slots * 3 {
-            // Room for what is alive and for all that can arrive during the move, at a quarter full.
+            // Room for what is alive and for all that can arrive during the move, at most a quarter full.
             let expected = self.live + slots / SLOTS_MOVED_PER_UPDATE;
-            self.successor = Some(Filling::new((expected * 4).next_multiple_of(MIN_SLOTS)));
+            self.successor = Some(Filling::new((expected * 4).next_power_of_two().max(MIN_SLOTS)));
             self.moved = 0;
         }
     }

@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use xtr_model::config::GroupRule;
 use xtr_model::{EidAddress, Iid, MacAddr, Sgt};
 
-/// What the group rules say of the hosts behind a routed mapping.
+/// What the group rules say of the hosts behind a mapping.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub enum RemoteGroup {
     /// Nothing, so policy is left to their own node.

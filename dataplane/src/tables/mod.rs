@@ -4,12 +4,15 @@
 mod entry;
 mod exact;
 mod groups;
+mod host;
 mod ids;
 mod prefix_writer;
 mod prefixes;
 mod rules;
 mod target;
 mod target_writer;
+#[cfg(test)]
+mod tests;
 mod topology;
 mod writer;
 
@@ -17,21 +20,22 @@ use std::net::IpAddr;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering, fence};
 
 use crossbeam_utils::CachePadded;
-use xtr_model::{MacAddr, Sgt};
+use xtr_model::MacAddr;
 
 pub(crate) use entry::{Address, Entry, Local, Lookup, Route};
-pub(crate) use exact::mix;
 pub(crate) use groups::RemoteGroup;
+pub(crate) use host::Host;
 pub(crate) use prefixes::Walk;
 pub(crate) use rules::{Field, Service};
 pub use target::{NextHop, Reachability};
-pub(crate) use target::{OuterIp, Target, Tunnel};
+pub(crate) use target::{OuterIp, Target, Tunnel, VxlanTemplate};
 pub(crate) use topology::{Interface, Port, Segment, Topology};
 pub use topology::{InterfaceId, PortId, TableId};
 pub use writer::{TableError, TableWriter};
 
-use self::exact::ExactTable;
+use self::exact::{ExactTable, ExactView};
 use self::prefixes::PrefixTrie;
+use crate::memory::HugeArray;
 use crate::rcu::{Guard, Shared};
 
 pub const MAX_MAPPINGS: usize = 1 << 21;
@@ -45,32 +49,16 @@ pub struct Tables {
     narrow: Shared<ExactTable<1>>,
     wide: Shared<ExactTable<3>>,
     prefixes: PrefixTrie,
-    hosts: Box<[Shared<Host>]>,
-    targets: Box<[Shared<Target>]>,
+    hosts: HugeArray<Host>,
+    targets: Box<[Shared<Target>; MAX_TARGETS]>,
     /// Odd while the writer is changing something.
     generation: CachePadded<AtomicU64>,
     control_plane_is_up: AtomicBool,
 }
 
-/// An IP host, station or binding on a tenant port.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Host {
-    /// The MAC and the port as one number; see [`Host::whereabouts`].
-    whereabouts: u64,
-    pub sgt: Sgt,
-    pub port: Port,
-}
-
-impl Host {
-    #[inline(always)]
-    fn whereabouts(port: PortId, mac: MacAddr) -> u64 {
-        u64::from(port.0) << 48 | mac.to_bits()
-    }
-
-    #[inline(always)]
-    pub fn mac(&self) -> MacAddr {
-        MacAddr::from_bits(self.whereabouts)
-    }
+fn empty_cells<T, const N: usize>() -> Box<[Shared<T>; N]> {
+    let cells: Box<[_]> = (0..N).map(|_| Shared::default()).collect();
+    cells.try_into().unwrap_or_else(|_| unreachable!("there are N"))
 }
 
 impl Tables {
@@ -79,8 +67,8 @@ impl Tables {
             narrow: Shared::default(),
             wide: Shared::default(),
             prefixes: PrefixTrie::new(topology.table_count() * 2),
-            hosts: (0..MAX_HOSTS).map(|_| Shared::default()).collect(),
-            targets: (0..MAX_TARGETS).map(|_| Shared::default()).collect(),
+            hosts: HugeArray::new(MAX_HOSTS),
+            targets: empty_cells(),
             generation: CachePadded::default(),
             control_plane_is_up: AtomicBool::new(false),
             topology,
@@ -92,9 +80,9 @@ impl Tables {
         let published = "the writer publishes both tables when it is made";
         View {
             topology: &self.topology,
-            narrow: self.narrow.get(guard).expect(published),
-            wide: self.wide.get(guard).expect(published),
-            hosts: &self.hosts,
+            narrow: self.narrow.get(guard).expect(published).view(),
+            wide: self.wide.get(guard).expect(published).view(),
+            hosts: self.hosts.first_chunk().expect("it is made this long"),
             targets: &self.targets,
             tables: self,
             guard,
@@ -114,10 +102,10 @@ impl Tables {
 #[derive(Clone, Copy)]
 pub(crate) struct View<'g> {
     pub topology: &'g Topology,
-    narrow: &'g ExactTable<1>,
-    wide: &'g ExactTable<3>,
-    hosts: &'g [Shared<Host>],
-    targets: &'g [Shared<Target>],
+    narrow: ExactView<'g, 1>,
+    wide: ExactView<'g, 3>,
+    hosts: &'g [Host; MAX_HOSTS],
+    targets: &'g [Shared<Target>; MAX_TARGETS],
     tables: &'g Tables,
     guard: &'g Guard<'g>,
 }
@@ -125,20 +113,25 @@ pub(crate) struct View<'g> {
 impl<'g> View<'g> {
     #[inline(always)]
     pub fn host(&self, local: Local) -> Option<&'g Host> {
-        self.hosts.get(local.index())?.get(self.guard)
+        self.hosts.get(local.index().wrapping_sub(1))
     }
 
     /// The host at `local`, if it is known to be at this place and needs no report.
     #[inline(always)]
     pub fn settled_host(&self, local: Local, port: PortId, mac: MacAddr) -> Option<&'g Host> {
         // A watched index is out of range, which saves a test.
-        let host = self.hosts.get(local.0 as usize)?.get(self.guard)?;
-        (host.whereabouts == Host::whereabouts(port, mac)).then_some(host)
+        self.hosts.get(local.0.wrapping_sub(1) as usize).filter(|host| host.is_at(port, mac))
     }
 
     #[inline(always)]
     pub fn target(&self, route: Route) -> Option<&'g Target> {
         self.targets.get(route.index())?.get(self.guard)
+    }
+
+    /// As [`Self::target`], but `None` also where its use must be reported.
+    #[inline(always)]
+    pub fn unwatched_target(&self, route: Route) -> Option<&'g Target> {
+        self.targets.get(route.0 as usize)?.get(self.guard)
     }
 
     /// The exact entry only.
@@ -161,9 +154,8 @@ impl<'g> View<'g> {
     }
 
     #[inline(always)]
-    pub fn walk(&self, table: TableId, address: IpAddr) -> Walk {
-        let (root, bits) = entry::trie_key(table, address);
-        Walk::new(root, bits)
+    pub fn walk_key(&self, table: TableId, address: IpAddr) -> (usize, u128) {
+        entry::trie_key(table, address)
     }
 
     #[inline(always)]

@@ -27,7 +27,15 @@ pub struct Prefix {
 impl Prefix {
     #[inline(always)]
     fn contains(self, address: u128) -> bool {
-        (self.bits ^ address).leading_zeros() >= self.len.into()
+        static MASKS: [u128; 256] = {
+            let (mut masks, mut len) = ([0; 256], 1);
+            while len <= 128 {
+                masks[len] = u128::MAX << (128 - len);
+                len += 1;
+            }
+            masks
+        };
+        (self.bits ^ address) & MASKS[usize::from(self.len)] == 0
     }
 }
 
@@ -136,8 +144,8 @@ pub struct Walk {
 
 impl Walk {
     #[inline(always)]
-    pub fn new(root: usize, address: u128) -> Self {
-        Self { address: words(address), root: root as u32, ..Self::default() }
+    pub fn start(&mut self, (root, address): (usize, u128)) {
+        (self.address, self.root, self.cover) = (words(address), root as u32, 0);
     }
 }
 
@@ -216,12 +224,16 @@ impl PrefixTrie {
     pub fn finish(&self, walk: &Walk) -> u32 {
         let address = u128::from(walk.address[0]) << 64 | u128::from(walk.address[1]);
         let deepest = std::hint::select_unpredictable(walk.below.0 != 0, walk.below.0, walk.cover);
-        self.matching(deepest, address)
-            .or_else(|| self.matching(walk.cover, address))
-            // The address differs in skipped bits, but a prefix above the skip may match.
-            .or_else(
-                || if walk.cover == 0 { None } else { self.lookup(walk.root as usize, address) },
-            )
-            .map_or(0, |(_, value)| value)
+        match self.matching(deepest, address) {
+            Some((_, value)) => value,
+            None => self.fall_back(walk.root, walk.cover, address),
+        }
+    }
+
+    #[inline(never)]
+    fn fall_back(&self, root: u32, cover: u32, address: u128) -> u32 {
+        // If the cover fails too the address differs in skipped bits, but a prefix above may match.
+        let above = || if cover == 0 { None } else { self.lookup(root as usize, address) };
+        self.matching(cover, address).or_else(above).map_or(0, |(_, value)| value)
     }
 }

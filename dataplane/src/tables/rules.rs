@@ -1,8 +1,14 @@
-//! Group policy rules, arranged so that finding the first match takes an AND per 64 rules.
+//! Group policy rules, arranged so that 64 of them are tried with four loads.
+//!
+//! For each field of a packet a table gives the set of rules that its value satisfies, one bit a
+//! rule. The first bit left after intersecting the sets is the first rule that matches.
+
+use std::num::NonZeroU64;
 
 use xtr_model::Sgt;
 use xtr_model::config::{Policy, PolicyAction, PolicyRule};
-use xtr_wire::ip::protocol;
+use xtr_wire::ip::{has_ports, protocol};
+use zerocopy::FromZeros;
 
 /// What a rule can ask of a packet beyond its groups.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -21,47 +27,41 @@ pub enum Field<T> {
     Hidden,
 }
 
-impl<T> Field<T> {
-    #[inline(always)]
-    fn satisfies(self, action: PolicyAction, wanted: impl FnOnce(T) -> bool) -> bool {
-        match self {
-            Self::Known(value) => wanted(value),
-            Self::Absent => false,
-            Self::Hidden => action == PolicyAction::Deny,
+#[derive(FromZeros)]
+struct RuleSets<const VALUES: usize> {
+    /// The rules that do not ask about this field.
+    any: u64,
+    /// Mostly zero, and pages that are never written take no memory.
+    by_value: [u64; VALUES],
+}
+
+impl<const VALUES: usize> RuleSets<VALUES> {
+    /// No values means any.
+    fn add(&mut self, rule: u64, values: impl IntoIterator<Item = impl Into<usize>>) {
+        if values.into_iter().map(|value| self.by_value[value.into()] |= rule).count() == 0 {
+            self.any |= rule;
         }
     }
-}
 
-/// For each group, a bit for each rule that names it or names none.
-struct RuleSets {
-    /// Where each group's words start. Groups that no rule names share the first set.
-    start: Box<[u32]>,
-    words: Vec<u64>,
-}
-
-impl RuleSets {
-    fn new(rules: &[PolicyRule], side: impl Fn(&PolicyRule) -> Option<Sgt>) -> Self {
-        let set_of = |group: Option<Sgt>| -> Vec<u64> {
-            let applies = |rule: &PolicyRule| side(rule).is_none() || side(rule) == group;
-            let word = |chunk: &[PolicyRule]| {
-                chunk.iter().rev().fold(0, |word, rule| word << 1 | u64::from(applies(rule)))
-            };
-            rules.chunks(64).map(word).collect()
-        };
-        let mut sets = Self { start: vec![0; 1 << 16].into(), words: set_of(None) };
-        for group in rules.iter().filter_map(&side) {
-            if sets.start[usize::from(group.0)] == 0 {
-                sets.start[usize::from(group.0)] = sets.words.len() as u32;
-                sets.words.extend(set_of(Some(group)));
+    #[inline(always)]
+    fn of(&self, field: Field<impl Into<usize>>, denying: u64) -> u64 {
+        self.any
+            | match field {
+                Field::Known(value) => self.by_value[value.into()],
+                Field::Absent => 0,
+                Field::Hidden => denying,
             }
-        }
-        sets
     }
+}
 
-    #[inline(always)]
-    fn word(&self, group: Sgt, index: usize) -> u64 {
-        self.words[self.start[usize::from(group.0)] as usize + index]
-    }
+/// Up to 64 rules.
+#[derive(FromZeros)]
+struct Block {
+    denying: u64,
+    protocol: RuleSets<{ 1 << 8 }>,
+    from: RuleSets<{ 1 << 16 }>,
+    to: RuleSets<{ 1 << 16 }>,
+    port: RuleSets<{ 1 << 16 }>,
 }
 
 pub struct Rules {
@@ -69,58 +69,69 @@ pub struct Rules {
     pub default: PolicyAction,
     /// False where everything is permitted and nothing need be counted.
     pub active: bool,
-    from: RuleSets,
-    to: RuleSets,
+    /// The rules, then the default as one that matches everything.
+    first: Box<Block>,
+    later: Box<[Block]>,
 }
 
 impl Rules {
     pub fn new(policy: &Policy) -> Self {
-        Self {
-            list: policy.rules.clone(),
-            default: policy.default,
-            active: !policy.rules.is_empty() || policy.default == PolicyAction::Deny,
-            from: RuleSets::new(&policy.rules, |rule| rule.from),
-            to: RuleSets::new(&policy.rules, |rule| rule.to),
+        let default = PolicyRule {
+            from: None,
+            to: None,
+            protocol: None,
+            ports: Vec::new(),
+            action: policy.default,
+        };
+        let mut first = Block::new_box_zeroed().expect("zeroed memory is only reserved");
+        let mut later =
+            <[Block]>::new_box_zeroed_with_elems(policy.rules.len() / 64).expect("as above");
+        for (index, rule) in policy.rules.iter().chain([&default]).enumerate() {
+            let block =
+                (index / 64).checked_sub(1).map_or(&mut *first, |number| &mut later[number]);
+            let bit = 1 << (index % 64);
+            let icmpv6 =
+                rule.protocol.filter(|&number| number == protocol::ICMP).map(|_| protocol::ICMPV6);
+            let implied = (0..=u8::MAX).filter(|&number| {
+                rule.protocol.is_none() && !rule.ports.is_empty() && has_ports(number)
+            });
+            block.protocol.add(bit, rule.protocol.into_iter().chain(icmpv6).chain(implied));
+            block.from.add(bit, rule.from.map(|group| group.0));
+            block.to.add(bit, rule.to.map(|group| group.0));
+            block.port.add(bit, rule.ports.iter().cloned().flatten());
+            block.denying |= if rule.action == PolicyAction::Deny { bit } else { 0 };
         }
+        let active = !policy.rules.is_empty() || policy.default == PolicyAction::Deny;
+        Self { list: policy.rules.clone(), default: policy.default, active, first, later }
     }
 
     /// The first rule that matches and its action; the index after the last rule is the default.
-    /// `service` is called only if a rule needs it.
     #[inline(always)]
-    pub fn decide(
-        &self,
-        from: Sgt,
-        to: Sgt,
-        mut service: impl FnMut() -> Service,
-    ) -> (usize, PolicyAction) {
-        let mut known = None;
-        for word in 0..self.list.len().div_ceil(64) {
-            let mut candidates = self.from.word(from, word) & self.to.word(to, word);
-            while candidates != 0 {
-                let index = word * 64 + candidates.trailing_zeros() as usize;
-                let rule = &self.list[index];
-                if rule.protocol.is_none() && rule.ports.is_empty()
-                    || matches(rule, *known.get_or_insert_with(&mut service))
-                {
-                    return (index, rule.action);
-                }
-                candidates &= candidates - 1;
-            }
-        }
-        (self.list.len(), self.default)
+    pub fn decide(&self, from: Sgt, to: Sgt, service: Service) -> (usize, PolicyAction) {
+        self.first.decide(from, to, service).unwrap_or_else(|| self.decide_later(from, to, service))
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn decide_later(&self, from: Sgt, to: Sgt, service: Service) -> (usize, PolicyAction) {
+        let in_block = |(number, block): (usize, &Block)| {
+            block.decide(from, to, service).map(|(rule, action)| (number * 64 + rule, action))
+        };
+        (1..).zip(&self.later).find_map(in_block).unwrap_or((self.list.len(), self.default))
     }
 }
 
-#[inline(always)]
-fn matches(rule: &PolicyRule, service: Service) -> bool {
-    let is_protocol = |wanted: u8| {
-        service.protocol.satisfies(rule.action, |seen| {
-            seen == wanted || (wanted, seen) == (protocol::ICMP, protocol::ICMPV6)
-        })
-    };
-    rule.protocol.is_none_or(is_protocol)
-        && (rule.ports.is_empty()
-            || service.port.satisfies(rule.action, |port| {
-                rule.ports.iter().any(|range| range.contains(&port))
-            }))
+impl Block {
+    #[inline(always)]
+    fn decide(&self, from: Sgt, to: Sgt, service: Service) -> Option<(usize, PolicyAction)> {
+        let matching = self.from.of(Field::Known(from.0), 0)
+            & self.to.of(Field::Known(to.0), 0)
+            & self.protocol.of(service.protocol, self.denying)
+            & self.port.of(service.port, self.denying);
+        let first = NonZeroU64::new(matching)?.trailing_zeros();
+        Some((
+            first as usize,
+            if self.denying >> first & 1 != 0 { PolicyAction::Deny } else { PolicyAction::Permit },
+        ))
+    }
 }

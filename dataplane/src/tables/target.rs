@@ -7,7 +7,7 @@ use xtr_model::{MacAddr, NegativeAction, Rloc};
 use xtr_wire::Header;
 use xtr_wire::ethernet::EthernetHeader;
 use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header, protocol};
-use xtr_wire::tunnel::{self, Format};
+use xtr_wire::tunnel::{self, Format, VxlanHeader};
 use xtr_wire::udp::UdpHeader;
 
 use super::groups::RemoteGroup;
@@ -17,7 +17,7 @@ use super::topology::{InterfaceId, TableId};
 const DEFAULT_ROUTER_MAC: MacAddr = MacAddr([0, 0, 0x5e, 0, 1, 1]);
 
 /// Shared by all mappings with the same instance and locators.
-#[repr(align(64))]
+#[repr(u8, align(64))]
 pub enum Target {
     Tunnel(Tunnel),
     /// Flows are split by [`Tunnel::last_hash`].
@@ -62,27 +62,39 @@ pub enum Reachability {
 pub enum OuterIp {
     /// An [`Ipv4Header::template`].
     V4(Ipv4Header),
-    V6 {
-        header: Ipv6Header,
-        with_checksum: bool,
-    },
+    V6(Ipv6Header),
 }
 
+/// All the headers of VXLAN over IPv4, ready to be copied.
 #[derive(Clone, Copy)]
-pub struct Tunnel {
+#[repr(C)]
+pub struct VxlanTemplate {
     pub ethernet: EthernetHeader,
-    pub ip: OuterIp,
-    pub port: u16,
-    pub format: Format,
-    pub vni: u32,
-    pub dont_learn: bool,
+    pub ip: Ipv4Header,
+    pub udp: UdpHeader,
     pub inner_ethernet: EthernetHeader,
+    pub header: VxlanHeader,
+}
+
+/// What an express lane reads comes first, so that it touches two cache lines.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct Tunnel {
     pub interface: InterfaceId,
     /// The most that fits after the tunnel header.
     pub room: u16,
     /// The highest 16-bit flow hash that this tunnel takes, of those left by the ones before it.
     pub last_hash: u16,
     pub remote_group: RemoteGroup,
+    pub vxlan: Option<VxlanTemplate>,
+    pub ethernet: EthernetHeader,
+    pub ip: OuterIp,
+    pub udp: UdpHeader,
+    pub has_checksum: bool,
+    pub format: Format,
+    pub vni: u32,
+    pub dont_learn: bool,
+    pub inner_ethernet: EthernetHeader,
 }
 
 impl Tunnel {
@@ -102,8 +114,8 @@ impl Tunnel {
             ),
             (IpAddr::V6(source), IpAddr::V6(peer)) => {
                 let header = Ipv6Header::new(source, peer, protocol::UDP, 0, 0);
-                let with_checksum = !underlay.ipv6_send_zero_checksum;
-                (OuterIp::V6 { header, with_checksum }, Ipv6Header::ETHER_TYPE, Ipv6Header::LEN)
+
+                (OuterIp::V6(header), Ipv6Header::ETHER_TYPE, Ipv6Header::LEN)
             }
             _ => return None,
         };
@@ -115,10 +127,17 @@ impl Tunnel {
             Encap::Lisp => (Format::Lisp, ports.lisp),
             Encap::LispGpe => (Format::LispGpe, ports.lisp),
         };
-        Some(Self {
+        let mut tunnel = Self {
+            vxlan: None,
             ethernet: EthernetHeader::new(hop.neighbor_mac, hop.own_mac, ether_type),
             ip,
-            port,
+            udp: UdpHeader {
+                source_port: 0.into(),
+                destination_port: port.into(),
+                length: 0.into(),
+                checksum: [0, 0],
+            },
+            has_checksum: peer.is_ipv6() && !underlay.ipv6_send_zero_checksum,
             format,
             vni: instance.vni.get(),
             dont_learn: instance.dont_learn,
@@ -131,13 +150,21 @@ impl Tunnel {
             room: hop.mtu.saturating_sub((ip_len + UdpHeader::LEN + tunnel::HEADER_LEN) as u16),
             last_hash: u16::MAX,
             remote_group: RemoteGroup::Unknown,
-        })
+        };
+        if let (OuterIp::V4(ip), Some(header)) =
+            (ip, VxlanHeader::new(format, tunnel.vni, tunnel.dont_learn))
+        {
+            let Self { ethernet, udp, inner_ethernet, .. } = tunnel;
+            tunnel.vxlan = Some(VxlanTemplate { ethernet, ip, udp, inner_ethernet, header });
+        }
+        Some(tunnel)
     }
 
+    #[inline]
     pub fn peer(&self) -> Rloc {
         match self.ip {
             OuterIp::V4(header) => header.destination().into(),
-            OuterIp::V6 { header, .. } => header.destination().into(),
+            OuterIp::V6(header) => header.destination().into(),
         }
     }
 }
@@ -161,13 +188,18 @@ impl Target {
     /// The tunnel for a flow, if this target has any.
     #[inline(always)]
     pub fn pick(&self, flow_hash: u32) -> Option<&Tunnel> {
-        match self {
-            Self::Tunnel(tunnel) => Some(tunnel),
-            // Counted, not searched: which one matches is random, and would be mispredicted.
-            Self::Spread(tunnels) => tunnels.get(
-                tunnels.iter().filter(|tunnel| tunnel.last_hash < (flow_hash >> 16) as u16).count(),
-            ),
-            _ => None,
+        if let Self::Tunnel(tunnel) = self {
+            Some(tunnel)
+        } else {
+            self.pick_among_several(flow_hash)
         }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn pick_among_several(&self, flow_hash: u32) -> Option<&Tunnel> {
+        let Self::Spread(tunnels) = self else { return None };
+        // A search without branches: which one matches is random, and would be mispredicted.
+        tunnels.get(tunnels.partition_point(|tunnel| tunnel.last_hash < (flow_hash >> 16) as u16))
     }
 }

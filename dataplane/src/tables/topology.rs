@@ -8,6 +8,8 @@ use ipnet::IpNet;
 use xtr_model::config::{self, ArpMode, Config, Instance, Register};
 use xtr_model::{Eid, EidAddress, Iid, MacAddr, Sgt, Vni};
 
+use zerocopy::FromZeros;
+
 use super::groups::Groups;
 use super::rules::Rules;
 
@@ -43,7 +45,7 @@ pub struct Interface {
     pub untagged: Option<PortId>,
     /// Indexed by VLAN; empty unless this is a trunk.
     pub tagged: Box<[Option<PortId>]>,
-    mtu: AtomicU32,
+
     /// Whether a sender on this machine may hand over a checksum that it left for an offload.
     unfinished_checksums: AtomicBool,
 }
@@ -55,24 +57,14 @@ impl Interface {
             is_underlay,
             untagged: None,
             tagged: Box::default(),
-            mtu: AtomicU32::new(1500),
+
             unfinished_checksums: AtomicBool::new(false),
         }
     }
 
     #[inline(always)]
-    pub fn mtu(&self) -> usize {
-        self.mtu.load(Ordering::Relaxed) as usize
-    }
-
-    #[inline(always)]
     pub fn has_unfinished_checksums(&self) -> bool {
         self.unfinished_checksums.load(Ordering::Relaxed)
-    }
-
-    pub fn set_link(&self, mtu: u32, unfinished_checksums: bool) {
-        self.mtu.store(mtu, Ordering::Relaxed);
-        self.unfinished_checksums.store(unfinished_checksums, Ordering::Relaxed);
     }
 }
 
@@ -183,10 +175,9 @@ pub struct Topology {
     pub vrfs: Vec<Vrf>,
     pub rules: Rules,
     pub groups: Groups,
-    /// Whether a remote host's tag may be known here, so that policy can act before the tunnel.
-    pub enforces_early: bool,
+    mtus: [AtomicU32; Config::MAX_INTERFACES],
     /// A table's index plus one, for every VNI. Only the pages of VNIs in use take memory.
-    by_vni: Box<[u16]>,
+    by_vni: Box<[u16; Vni::MAX as usize + 1]>,
     by_iid: AHashMap<Iid, TableId>,
 }
 
@@ -216,7 +207,7 @@ impl Topology {
                 ports: Vec::new(),
             });
         }
-        let rules = Rules::new(&config.policy);
+
         let mut topology = Self {
             underlay: config.underlay.clone(),
             has_mapping_system: config.mapping.is_some(),
@@ -229,10 +220,10 @@ impl Topology {
             ports: Vec::new(),
             segments,
             vrfs,
-            enforces_early: rules.active && !config.policy.groups.is_empty(),
-            rules,
+            rules: Rules::new(&config.policy),
             groups: Groups::new(&config.policy.groups),
-            by_vni: vec![0; Vni::MAX as usize + 1].into(),
+            mtus: std::array::from_fn(|_| AtomicU32::new(1500)),
+            by_vni: FromZeros::new_box_zeroed().expect("zeroed memory is only reserved"),
             by_iid: AHashMap::new(),
         };
         config.ports.iter().for_each(|port| topology.add_port(port));
@@ -276,6 +267,16 @@ impl Topology {
             sgt: port.sgt,
             storm_limit: port.storm_limit,
         });
+    }
+
+    pub(super) fn set_link(&self, id: InterfaceId, mtu: u32, unfinished_checksums: bool) {
+        self.mtus[id.index()].store(mtu, Ordering::Relaxed);
+        self.interface(id).unfinished_checksums.store(unfinished_checksums, Ordering::Relaxed);
+    }
+
+    #[inline(always)]
+    pub fn mtu(&self, id: InterfaceId) -> usize {
+        self.mtus[id.index() % Config::MAX_INTERFACES].load(Ordering::Relaxed) as usize
     }
 
     pub fn table_count(&self) -> usize {
@@ -330,8 +331,12 @@ impl Topology {
         self.by_iid.get(&iid).copied()
     }
 
+    pub fn iid(&self, table: TableId) -> Option<Iid> {
+        Some(self.instance(table)?.iid)
+    }
+
     pub fn eid(&self, table: TableId, address: impl Into<EidAddress>) -> Option<Eid> {
-        Some(Eid { iid: self.instance(table)?.iid, address: address.into() })
+        Some(Eid { iid: self.iid(table)?, address: address.into() })
     }
 
     /// The tag that a group rule gives to a host on `segment`, if one does.
@@ -341,8 +346,11 @@ impl Topology {
         mac: Option<MacAddr>,
         address: Option<IpAddr>,
     ) -> Option<Sgt> {
-        let iid = |table: Option<TableId>| Some(self.instance(table?)?.iid);
-        self.groups.find([iid(Some(segment.id)), iid(segment.vrf)], mac, address)
+        self.groups.find(
+            [self.iid(segment.id), segment.vrf.and_then(|vrf| self.iid(vrf))],
+            mac,
+            address,
+        )
     }
 
     /// The tag of a host on `port`.

@@ -9,8 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use nix::poll::PollTimeout;
-use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use xtr_model::config::PollMode;
 
 pub use mail::{INBOX_LEN, Letter, Mail};
@@ -21,9 +20,6 @@ use crate::io::pool::Pool;
 use crate::pipeline::{BATCH, Counters, Packet, Pipeline, Verdict};
 use crate::tables::Tables;
 
-/// Batches taken from one queue before the others get a turn and output is flushed. In copy mode
-/// each flush is a system call.
-const BATCHES_PER_TURN: usize = 4;
 /// How long an adaptive worker keeps spinning after its last packet.
 const SPIN: Duration = Duration::from_micros(50);
 
@@ -39,16 +35,11 @@ pub struct Worker {
     outlet: Outlet,
     held: HoldQueue<'static>,
     batch: Vec<Packet<'static>>,
-    verdicts: [Verdict; BATCH],
     tables: Arc<Tables>,
     counters: Arc<Counters>,
     mail: Arc<Mail>,
     poll: PollMode,
-    /// Readable when any of the sockets or the doorbell is.
-    events: Epoll,
 }
-
-const DOORBELL: u64 = 1;
 
 impl Worker {
     pub fn new(
@@ -58,33 +49,31 @@ impl Worker {
         tables: Arc<Tables>,
         mail: Arc<Mail>,
         poll: PollMode,
-    ) -> nix::Result<Self> {
-        let events = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
-        events.add(
-            mail.inboxes[index].doorbell.as_fd(),
-            EpollEvent::new(EpollFlags::EPOLLIN, DOORBELL),
-        )?;
-        for socket in &outlet.sockets {
-            events.add(socket, EpollEvent::new(EpollFlags::EPOLLIN, 0))?;
-        }
+    ) -> Self {
         let (counters, batch) = (pipeline.counters().clone(), Vec::with_capacity(BATCH));
-        let verdicts = [Verdict::Consumed; BATCH];
-        Ok(Self {
+        Self {
             index,
             pipeline,
             outlet,
             held: HoldQueue::new(),
             batch,
-            verdicts,
             tables,
             counters,
             mail,
             poll,
-            events,
-        })
+        }
     }
 
     pub fn run(mut self) {
+        let (mail, sockets) = (
+            self.mail.clone(),
+            self.outlet.sockets.iter().map(|socket| socket.fd.clone()).collect::<Vec<_>>(),
+        );
+        // Not epoll: a socket in an epoll set pays for a wake-up on every packet, asleep or not.
+        let fds = [mail.inboxes[self.index].doorbell.as_fd()]
+            .into_iter()
+            .chain(sockets.iter().map(AsFd::as_fd));
+        let mut fds: Vec<_> = fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
         let started = Instant::now();
         let mut last_packet = Duration::ZERO;
         while !self.mail.stopping.load(Ordering::Relaxed) {
@@ -101,7 +90,7 @@ impl Worker {
             if was_busy {
                 last_packet = started.elapsed();
             } else if self.poll == PollMode::Adaptive && now > last_packet + SPIN {
-                self.sleep();
+                self.sleep(&mut fds);
             } else {
                 std::hint::spin_loop();
             }
@@ -109,22 +98,17 @@ impl Worker {
     }
 
     fn serve(&mut self, socket: usize, now: Duration) -> bool {
-        let mut received = 0;
-        for _ in 0..BATCHES_PER_TURN {
-            self.outlet.receive(socket, &mut self.batch);
-            let count = self.batch.len();
-            received += count;
+        self.outlet.receive(socket, &mut self.batch);
+        let has_input = !self.batch.is_empty();
+        if has_input {
             self.process(now);
-            if count < BATCH {
-                break;
-            }
         }
-        received > 0
+        has_input
     }
 
     fn read_mail(&mut self, now: Duration) -> bool {
         let mut had_mail = false;
-        for _ in 0..BATCHES_PER_TURN * BATCH {
+        for _ in 0..BATCH {
             let Some(letter) = self.mail.inboxes[self.index].letters.pop() else { break };
             had_mail = true;
             match letter {
@@ -141,42 +125,23 @@ impl Worker {
     }
 
     fn process(&mut self, now: Duration) {
-        if self.batch.is_empty() {
-            return;
+        self.pipeline.process(&mut self.batch, now);
+        if !self.held.is_empty() || self.batch.iter().any(is_held) {
+            // The tables may have changed in the middle of this batch, letting later packets of a
+            // flow through. So its held packets join the queue, and the queue goes first.
+            for packet in self.batch.extract_if(.., |packet| is_held(packet)) {
+                if let Verdict::Hold { key, patience } = packet.verdict()
+                    && let Err((packet, verdict)) = self.held.push(packet, key, patience, now)
+                {
+                    self.outlet.dispose(packet, verdict);
+                }
+            }
+            self.release_held(now);
         }
-        self.pipeline.process(&mut self.batch, &mut self.verdicts, now);
-        let is_hold = |verdict: &Verdict| matches!(verdict, Verdict::Hold { .. });
-        if !self.held.is_empty() || self.verdicts[..self.batch.len()].iter().any(is_hold) {
-            self.hold_in_order(now);
-        }
-        for (packet, &verdict) in self.batch.drain(..).zip(&self.verdicts) {
+        for packet in self.batch.drain(..) {
+            let verdict = packet.verdict();
             settle(&mut self.pipeline, &mut self.outlet, packet, verdict, now);
         }
-    }
-
-    /// The tables may have changed in the middle of this batch, letting later packets of a flow
-    /// through. So its held packets join the queue, and the queue goes first.
-    #[cold]
-    fn hold_in_order(&mut self, now: Duration) {
-        let (mut seen, mut kept) = (0, 0);
-        let verdicts = self.verdicts;
-        let waiting = self.batch.extract_if(.., |_| {
-            let verdict = verdicts[seen];
-            let is_held = matches!(verdict, Verdict::Hold { .. });
-            self.verdicts[kept] = verdict;
-            (seen, kept) = (seen + 1, kept + usize::from(!is_held));
-            is_held
-        });
-        let holds = verdicts.iter().filter_map(|verdict| match *verdict {
-            Verdict::Hold { key, patience } => Some((key, patience)),
-            _ => None,
-        });
-        for (packet, (key, patience)) in waiting.zip(holds) {
-            if let Err((packet, verdict)) = self.held.push(packet, key, patience, now) {
-                self.outlet.dispose(packet, verdict);
-            }
-        }
-        self.release_held(now);
     }
 
     #[inline]
@@ -196,7 +161,8 @@ impl Worker {
         self.counters.held.set(self.held.len() as u64);
     }
 
-    fn sleep(&mut self) {
+    /// `fds` are the doorbell, then the sockets.
+    fn sleep(&self, fds: &mut [PollFd<'_>]) {
         let inbox = &self.mail.inboxes[self.index];
         inbox.doorbell.listen();
         let has_work = !inbox.letters.is_empty()
@@ -211,10 +177,14 @@ impl Worker {
         } else {
             PollTimeout::from(hold::RETRY_MILLISECONDS)
         };
-        let mut events = [EpollEvent::empty(); 8];
-        let count = self.events.wait(&mut events, timeout).unwrap_or(0);
-        inbox.doorbell.answer(events[..count].iter().any(|event| event.data() == DOORBELL));
+        // An interruption is just an early wake-up.
+        let _ = poll(fds, timeout);
+        inbox.doorbell.answer(fds[0].any() == Some(true));
     }
+}
+
+fn is_held(packet: &Packet<'_>) -> bool {
+    matches!(packet.verdict(), Verdict::Hold { .. })
 }
 
 #[inline(always)]

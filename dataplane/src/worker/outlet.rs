@@ -60,7 +60,7 @@ impl Outlet {
             Verdict::Drop(reason) => self.discard(packet.into_buffer(), reason),
             Verdict::Relay => self.relay(packet),
             // The worker has dealt with holding and flooding before this.
-            Verdict::Consumed | Verdict::Hold { .. } | Verdict::Flood => {
+            Verdict::Consumed | Verdict::Undecided | Verdict::Hold { .. } | Verdict::Flood => {
                 self.counters.consumed.add(1);
                 self.pool.put(packet.into_buffer());
             }

@@ -8,7 +8,7 @@ mod v6;
 use std::net::IpAddr;
 
 pub use datagram::{parse_udp_datagram, udp_datagram};
-pub use transport::{Fragment, Transport, finish_offloaded_checksum};
+pub use transport::{Fragment, Transport, finish_offloaded_checksum, has_ports};
 pub use v4::Ipv4Header;
 pub use v6::Ipv6Header;
 
@@ -24,6 +24,9 @@ pub mod protocol {
 
 /// The TTL of packets that a node originates.
 pub const DEFAULT_TTL: u8 = 64;
+
+/// The two ports at the start of a transport header.
+const PORTS_LEN: usize = 4;
 
 pub trait IpHeader: Header + Copy + 'static {
     type Address: Copy + Eq + Into<IpAddr>;
@@ -42,6 +45,13 @@ pub trait IpHeader: Header + Copy + 'static {
     /// The header and the whole packet, without link padding, if version and lengths are sound.
     fn parse(bytes: &[u8]) -> Option<(&Self, &[u8])>;
 
+    /// The packet's length, if it has no option, extension header or fragment field, and is long
+    /// enough to have ports. The caller must check that it is all there.
+    fn plain_len(&self) -> Option<usize>;
+
+    /// What follows this header directly.
+    fn next_protocol(&self) -> u8;
+
     /// `address`, if it is of this version.
     fn address(address: IpAddr) -> Option<Self::Address>;
 
@@ -54,6 +64,9 @@ pub trait IpHeader: Header + Copy + 'static {
 
     /// Changes what a router may change, keeping a checksum as right or wrong as it was.
     fn rewrite(&mut self, ttl: u8, traffic_class: u8);
+
+    /// As [`Self::rewrite`] with a TTL that is one lower, which must not be below zero.
+    fn decrement_ttl(&mut self);
 
     /// Whether a router must refuse this packet rather than fragment it.
     fn dont_fragment(&self) -> bool;

@@ -32,15 +32,10 @@ impl Transport {
         Ipv6Header::is_extension(self.protocol)
     }
 
-    #[inline(always)]
-    pub fn protocol_has_ports(&self) -> bool {
-        matches!(self.protocol, protocol::TCP | protocol::UDP | protocol::SCTP)
-    }
-
     /// The source port in the high half and the destination port in the low half.
     #[inline(always)]
     pub fn ports(&self, packet: &[u8]) -> Option<u32> {
-        if !(self.protocol_has_ports() && self.has_header()) {
+        if !(has_ports(self.protocol) && self.has_header()) {
             return None;
         }
         packet.get(self.offset..)?.first_chunk().copied().map(u32::from_be_bytes)
@@ -53,10 +48,15 @@ impl Transport {
     }
 }
 
+#[inline(always)]
+pub const fn has_ports(protocol: u8) -> bool {
+    matches!(protocol, protocol::TCP | protocol::UDP | protocol::SCTP)
+}
+
 /// Completes a TCP or UDP checksum that a local sender left for an offload that never ran.
 ///
 /// Such a field holds just the pseudo-header sum. Any other value is left alone, right or wrong.
-#[inline(always)]
+#[inline]
 pub fn finish_offloaded_checksum<Ip: IpHeader>(packet: &mut [u8]) {
     let Some((header, packet_bytes)) = Ip::parse(packet) else { return };
     let (transport, len) = (header.transport(packet_bytes), packet_bytes.len());
@@ -75,7 +75,6 @@ pub fn finish_offloaded_checksum<Ip: IpHeader>(packet: &mut [u8]) {
     }
 }
 
-#[inline(never)]
 fn finish_segment(segment: &mut [u8], field_at: usize) {
     let sum = checksum::sum(segment);
     let is_udp = field_at == 6;

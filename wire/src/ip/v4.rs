@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use zerocopy::IntoBytes;
 use zerocopy::network_endian::U16;
 
-use super::{Fragment, IpHeader, Transport};
+use super::{Fragment, IpHeader, PORTS_LEN, Transport};
 use crate::ethernet::ether_type;
 use crate::{Header, checksum, header};
 
@@ -27,6 +27,13 @@ header! {
         source: [u8; 4],
         destination: [u8; 4],
     }
+}
+
+/// As [`checksum::finish`], for a sum of a few words. The TTL is the first byte of its word and the
+/// traffic class the second byte of another, so such a sum counts the two as one word.
+#[inline(always)]
+fn finish(sum: u32) -> [u8; 2] {
+    (!(sum.wrapping_add(sum.rotate_left(16)) >> 16) as u16).to_ne_bytes()
 }
 
 impl Ipv4Header {
@@ -51,12 +58,9 @@ impl Ipv4Header {
         self.traffic_class = traffic_class;
         self.total_len = total_len.into();
         self.ttl = ttl;
-        // Summed in host order, so that only the result needs swapping.
-        let sum = u32::from(u16::from_be_bytes(template.checksum))
-            + u32::from(total_len)
-            + (u32::from(ttl) << 8)
-            + u32::from(traffic_class);
-        self.checksum = (!(sum.wrapping_add(sum.rotate_left(16)) >> 16) as u16).to_be_bytes();
+        let changes =
+            u32::from(total_len.to_be()) + u32::from(u16::from_ne_bytes([ttl, traffic_class]));
+        self.checksum = finish(u32::from(u16::from_ne_bytes(template.checksum)) + changes);
     }
 }
 
@@ -98,6 +102,31 @@ impl IpHeader for Ipv4Header {
         .then_some((header, packet))
     }
 
+    #[inline(always)]
+    fn plain_len(&self) -> Option<usize> {
+        let len = self.total_len.get().into();
+        let is_whole = self.fragment.get() & (MORE_FRAGMENTS | FRAGMENT_OFFSET) == 0;
+        if self.version_and_len != PLAIN_HEADER || !is_whole || len < Self::LEN + PORTS_LEN {
+            std::hint::cold_path();
+            return None;
+        }
+        Some(len)
+    }
+
+    #[inline(always)]
+    fn next_protocol(&self) -> u8 {
+        self.protocol
+    }
+
+    #[inline(always)]
+    fn decrement_ttl(&mut self) {
+        const STEP: u16 = u16::from_ne_bytes([1, 0]);
+        // An end-around carry that also turns 0xffff into 0, as summing afresh would (RFC 1624).
+        let (sum, carried) = u16::from_ne_bytes(self.checksum).overflowing_add(STEP + 1);
+        self.checksum = (sum - u16::from(!carried)).to_ne_bytes();
+        self.ttl -= 1;
+    }
+
     fn address(address: IpAddr) -> Option<Ipv4Addr> {
         match address {
             IpAddr::V4(address) => Some(address),
@@ -127,12 +156,13 @@ impl IpHeader for Ipv4Header {
 
     #[inline(always)]
     fn rewrite(&mut self, ttl: u8, traffic_class: u8) {
-        let old = u16::from_be_bytes([self.ttl, self.traffic_class]);
-        let new = u16::from_be_bytes([ttl, traffic_class]);
-        // The TTL is the high byte of its word and the class the low byte of another, so to the
-        // checksum the two are one word.
-        let sum = u32::from(!u16::from_be_bytes(self.checksum)) + u32::from(!old) + u32::from(new);
-        self.checksum = (!(sum.wrapping_add(sum.rotate_left(16)) >> 16) as u16).to_be_bytes();
+        let (old, new) = (
+            u16::from_ne_bytes([self.ttl, self.traffic_class]),
+            u16::from_ne_bytes([ttl, traffic_class]),
+        );
+        self.checksum = finish(
+            u32::from(!u16::from_ne_bytes(self.checksum)) + u32::from(!old) + u32::from(new),
+        );
         self.ttl = ttl;
         self.traffic_class = traffic_class;
     }

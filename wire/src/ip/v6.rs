@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use zerocopy::network_endian::{U16, U32};
 
-use super::{Fragment, IpHeader, Transport};
+use super::{Fragment, IpHeader, PORTS_LEN, Transport};
 use crate::ethernet::ether_type;
 use crate::{Header, checksum, header};
 
@@ -105,6 +105,24 @@ impl IpHeader for Ipv6Header {
         let (header, _) = Self::split(bytes)?;
         let packet = bytes.get(..Self::LEN + usize::from(header.payload_len.get()))?;
         (header.version_class_label.get() >> 28 == 6).then_some((header, packet))
+    }
+
+    #[inline(always)]
+    fn plain_len(&self) -> Option<usize> {
+        let len = usize::from(self.payload_len.get());
+        let is_v6 = self.version_class_label.get() >> 28 == 6;
+        (is_v6 && !Self::is_extension(self.next_header) && len >= PORTS_LEN)
+            .then_some(Self::LEN + len)
+    }
+
+    #[inline(always)]
+    fn next_protocol(&self) -> u8 {
+        self.next_header
+    }
+
+    #[inline(always)]
+    fn decrement_ttl(&mut self) {
+        self.hop_limit -= 1;
     }
 
     fn address(address: IpAddr) -> Option<Ipv6Addr> {

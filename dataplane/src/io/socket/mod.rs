@@ -8,7 +8,7 @@
 
 mod open;
 
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Arc;
 
 use libc::xdp_desc;
@@ -237,12 +237,6 @@ impl Socket {
             }
         }
         refused
-    }
-}
-
-impl AsFd for Socket {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.fd.as_fd()
     }
 }
 

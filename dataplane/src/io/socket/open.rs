@@ -15,11 +15,14 @@ use crate::io::pool::Pool;
 use crate::io::ring::Ring;
 use crate::io::sockopt;
 use crate::io::umem::{CHUNK, Umem};
-use crate::pipeline::BATCH;
+
 use crate::tables::InterfaceId;
 
 /// Since Linux 6.17: how many packets one call sends in copy mode, 32 by default.
 const XDP_MAX_TX_SKB_BUDGET: libc::c_int = 9;
+
+/// The packets that a driver may take in one busy poll: NAPI's usual share.
+const BUSY_POLL_BUDGET: libc::c_int = 64;
 
 /// The kernel frees a closed socket's queue a moment later, which a restart must wait out.
 const QUEUE_RELEASE: Duration = Duration::from_secs(3);
@@ -91,7 +94,7 @@ impl Socket {
             for (option, value) in [
                 (libc::SO_PREFER_BUSY_POLL, 1),
                 (libc::SO_BUSY_POLL, microseconds),
-                (libc::SO_BUSY_POLL_BUDGET, BATCH as i32),
+                (libc::SO_BUSY_POLL_BUDGET, BUSY_POLL_BUDGET),
             ] {
                 sockopt::set(fd, SOL_SOCKET, option, &value)
                     .context("cannot turn on busy polling")?;

@@ -1,12 +1,11 @@
 //! The local half of the tables: hosts, stations, bindings and what has moved away.
 
 use std::net::IpAddr;
-use std::sync::Arc;
 
 use xtr_model::MacAddr;
 
 use super::{TableError, TableWriter};
-use crate::tables::{Address, Entry, Host, Local, MAX_HOSTS, PortId, TableId};
+use crate::tables::{Address, Entry, Local, MAX_HOSTS, PortId, TableId};
 
 impl TableWriter {
     /// Adds a routed host on the `[[port]]` with this index, as its first packet would.
@@ -38,13 +37,8 @@ impl TableWriter {
             Address::Ip(ip) => Some(ip),
             Address::Mac(_) => None,
         };
-        let port = *topology.port(port);
-        let host = Host {
-            whereabouts: Host::whereabouts(port.id, mac),
-            sgt: topology.group_of(&port, mac, ip),
-            port,
-        };
-        self.tables.hosts[id as usize].set(Some(Arc::new(host)), &mut self.garbage);
+        let port = topology.port(port);
+        self.tables.hosts[id as usize - 1].set(port, mac, topology.group_of(port, mac, ip));
         self.set_local(table, address, Local(id));
         Ok(())
     }

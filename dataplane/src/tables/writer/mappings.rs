@@ -45,10 +45,11 @@ impl TableWriter {
         let kind = self.kind_of(table, eid.address);
         let topology = &self.tables.topology;
         let remote_group = match eid.address {
-            EidAddress::Ip(prefix) if topology.enforces_early => {
-                topology.groups.of_mapping(eid.iid, prefix)
-            }
-            _ => RemoteGroup::Unknown,
+            _ if !topology.rules.active || topology.groups.is_empty() => RemoteGroup::Unknown,
+            EidAddress::Ip(prefix) => topology.groups.of_mapping(eid.iid, prefix),
+            EidAddress::Mac(mac) => (topology.segment(table))
+                .and_then(|segment| topology.group_rule(segment, Some(mac), None))
+                .map_or(RemoteGroup::Unknown, RemoteGroup::All),
         };
         self.replace(
             eid.address,

@@ -98,7 +98,7 @@ impl TableWriter {
     pub fn commit(&mut self) -> bool {
         self.prefixes.reclaim();
         self.targets.reclaim(&self.tables);
-        self.host_ids.reclaim(|id| self.tables.hosts[id as usize].set(None, &mut self.garbage));
+        self.host_ids.reclaim(drop);
         self.garbage.expire(drop);
         if self.is_changing {
             self.tables.generation.fetch_add(1, Ordering::SeqCst);
@@ -132,7 +132,7 @@ impl TableWriter {
     }
 
     pub fn set_link(&mut self, interface: InterfaceId, mtu: u32, unfinished_checksums: bool) {
-        self.tables.topology.interface(interface).set_link(mtu, unfinished_checksums);
+        self.tables.topology.set_link(interface, mtu, unfinished_checksums);
     }
 
     /// Returns whether that is a change.

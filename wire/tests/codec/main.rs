@@ -1,7 +1,9 @@
-//! The control codec against other implementations' messages, and against hostile bytes.
+//! The codecs against other implementations' messages, and against hostile bytes.
 
 mod captures;
+mod hosts;
 mod properties;
+mod tunnels;
 mod vectors;
 
 use std::path::{Path, PathBuf};

@@ -1,0 +1,111 @@
+//! A packet whose buffer is known to be long enough that headers at constant offsets need no bounds
+//! checks. What lies past the frame's end is stale, so the lanes compare lengths themselves.
+
+use xtr_wire::Header;
+use xtr_wire::ip::{IpHeader, finish_offloaded_checksum, has_ports, protocol};
+
+use super::require;
+use crate::pipeline::encap::{Head, MAX_OVERHEAD};
+use crate::pipeline::packet::State;
+use crate::pipeline::{HEADROOM, Packet, Verdict};
+use crate::tables::InterfaceId;
+
+/// An offset of up to 255, and the headers that start there.
+const REACH: usize = 384;
+
+/// All ones for a protocol with ports. A lookup, since a branch on it would be mispredicted.
+static PORT_MASKS: [u32; 256] = {
+    let (mut masks, mut protocol) = ([0; 256], 0);
+    while protocol < masks.len() {
+        masks[protocol] = if has_ports(protocol as u8) { u32::MAX } else { 0 };
+        protocol += 1;
+    }
+    masks
+};
+
+pub struct Frame<'p> {
+    bytes: &'p mut [u8],
+    state: &'p mut State,
+}
+
+impl<'p> Frame<'p> {
+    /// `None` unless the packet is as it arrived.
+    #[inline(always)]
+    pub fn of(Packet { buffer, state }: &'p mut Packet<'_>) -> Option<Self> {
+        require(matches!(state.verdict, Verdict::Undecided))?;
+        require(usize::from(state.start) == HEADROOM)?;
+        require(buffer.len() >= HEADROOM + REACH)?;
+        Some(Self { bytes: buffer, state })
+    }
+
+    #[inline(always)]
+    pub fn len(&self) -> usize {
+        usize::from(self.state.end).wrapping_sub(HEADROOM)
+    }
+
+    /// Sends the `len` bytes at `at`, and the `overhead` written before them.
+    #[inline(always)]
+    pub fn send(self, at: usize, len: usize, overhead: usize, interface: InterfaceId) {
+        (self.state.start, self.state.end) =
+            ((HEADROOM + at - overhead) as u16, (HEADROOM + at + len) as u16);
+        self.state.verdict = Verdict::Send(interface);
+    }
+
+    /// A [`Head`], and the `len` bytes at `at` that follow it.
+    #[inline(always)]
+    pub fn with_head(&mut self, at: usize, len: usize) -> &mut [u8] {
+        &mut self.bytes[HEADROOM + at - MAX_OVERHEAD..HEADROOM + at + len]
+    }
+
+    #[inline(always)]
+    pub fn get<H: Header>(&self, at: usize) -> &H {
+        H::split(&self.bytes[HEADROOM + at..]).expect("lanes stay within reach").0
+    }
+
+    #[inline(always)]
+    pub fn get_mut<H: Header>(&mut self, at: usize) -> &mut H {
+        H::split_mut(&mut self.bytes[HEADROOM + at..]).expect("lanes stay within reach").0
+    }
+
+    /// The bytes before `at`.
+    #[inline(always)]
+    pub fn head(&mut self, at: usize) -> &mut Head {
+        self.bytes[HEADROOM + at - MAX_OVERHEAD..]
+            .first_chunk_mut()
+            .expect("lanes stay within reach")
+    }
+
+    /// The length of the IP packet at `at`, if it is plain and ends by `end`. ICMPv6 may be
+    /// neighbour discovery, and so is not plain.
+    #[inline(always)]
+    pub fn plain_len<Ip: IpHeader>(&self, at: usize, end: usize) -> Option<usize> {
+        let ip = self.get::<Ip>(at);
+        let len = ip.plain_len()?;
+        require(at + len <= end)?;
+        require(!(Ip::IS_V6 && ip.next_protocol() == protocol::ICMPV6))?;
+        Some(len)
+    }
+
+    /// The protocol of the plain IP packet at `at`, and both its ports or else 0.
+    #[inline(always)]
+    pub fn transport<Ip: IpHeader>(&self, at: usize) -> (u8, u32) {
+        let protocol = self.get::<Ip>(at).next_protocol();
+        (protocol, u32::from_be_bytes(*self.get(at + Ip::LEN)) & PORT_MASKS[usize::from(protocol)])
+    }
+}
+
+/// Finishes the checksum of each fresh packet for which `locate` gives the start and end of an IP
+/// packet. It changes nothing if the general path then does the same again.
+#[inline(never)]
+pub fn finish_checksums<Ip: IpHeader>(
+    packets: &mut [Packet<'_>],
+    locate: impl Fn(&Frame<'_>) -> Option<(usize, usize)>,
+) {
+    for frame in packets.iter_mut().filter_map(Frame::of) {
+        if let Some(bytes) =
+            locate(&frame).and_then(|(at, end)| frame.bytes.get_mut(HEADROOM + at..HEADROOM + end))
+        {
+            finish_offloaded_checksum::<Ip>(bytes);
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! Cases that real hosts seldom produce.
+
+use etherparse::{Icmpv4Type, SlicedPacket, TransportSlice, icmpv4};
+
+use super::*;
+
+fn pipeline(encap: &str, rloc: &str, more: &str) -> Pipeline {
+    Pipeline::new(node(&config(encap, rloc, more)).tables().clone())
+}
+
+fn routed(to: &str, port: u16, payload: &[u8]) -> Vec<u8> {
+    udp((mac(10), GATEWAY), "10.1.0.10", to, port, payload)
+}
+
+#[test]
+fn the_largest_packet_fits_exactly_and_one_byte_more_is_told_the_size() {
+    for (encap, overhead) in
+        [("vxlan", 30), ("vxlan-gbp", 30), ("vxlan-gpe", 24), ("lisp", 16), ("lisp-gpe", 24)]
+    {
+        for (rloc, ip_len) in [("198.18.0.", 20), ("2001:db8:f::", 40)] {
+            let (mut pipeline, mtu) = (pipeline(encap, rloc, ""), 1500 - overhead - ip_len);
+            let (verdict, sent) =
+                run(&mut pipeline, ACCESS, &routed("10.3.0.7", 9, &vec![0; mtu - 28]));
+            assert_eq!((verdict, sent.len()), (Verdict::Send(UNDERLAY), 1514), "{encap} {rloc}");
+
+            let (verdict, sent) =
+                run(&mut pipeline, ACCESS, &routed("10.3.0.7", 9, &vec![0; mtu - 27]));
+            let Some(TransportSlice::Icmpv4(icmp)) =
+                SlicedPacket::from_ethernet(&sent).unwrap().transport
+            else {
+                panic!("{verdict:?}")
+            };
+            let expected =
+                icmpv4::DestUnreachableHeader::FragmentationNeeded { next_hop_mtu: mtu as u16 };
+            assert_eq!(
+                (verdict, icmp.icmp_type()),
+                (Verdict::Send(ACCESS), Icmpv4Type::DestinationUnreachable(expected))
+            );
+            assert_eq!(icmp.checksum(), icmp.icmp_type().calc_checksum(icmp.payload()));
+            assert_eq!(pipeline.counters().drops(DropReason::TooBig).get(), 1);
+        }
+    }
+}
+
+#[test]
+fn each_refusal_has_its_reason() {
+    let mut pipeline = pipeline("vxlan-gbp", "198.18.0.", "");
+    let inbound = |to| udp((mac(20), mac(10)), "10.2.0.7", to, 9, b"");
+    let mut congested = tunnelled("198.18.0.", 4789, "0800000000006400", &inbound("10.1.0.10"));
+    congested[15] = 3;
+    for (interface, frame, reason) in [
+        (ACCESS, routed("10.3.0.7", 9, b"")[..30].to_vec(), DropReason::Malformed),
+        (ACCESS, routed("10.9.0.1", 9, b""), DropReason::NoMapping),
+        (ACCESS, routed("224.0.0.9", 9, b""), DropReason::Unroutable),
+        (ACCESS, routed("10.1.0.255", 9, b""), DropReason::Unroutable),
+        (ACCESS, tagged(&routed("10.3.0.7", 9, b""), 5), DropReason::UnknownVlan),
+        (TRUNK, routed("10.3.0.7", 9, b""), DropReason::UnknownVlan),
+        (
+            ACCESS,
+            udp((mac(10), GATEWAY), "10.7.0.1", "10.3.0.7", 9, b""),
+            DropReason::SpoofedSource,
+        ),
+        (
+            ACCESS,
+            udp((mac(10), GATEWAY), "10.1.0.1", "10.3.0.7", 9, b""),
+            DropReason::SpoofedSource,
+        ),
+        (
+            ACCESS,
+            udp((GATEWAY, mac(11)), "10.1.0.10", "10.1.0.11", 9, b""),
+            DropReason::BadSourceMac,
+        ),
+        (ACCESS, udp((mac(10), mac(10)), "10.1.0.10", "10.1.0.12", 9, b""), DropReason::SamePort),
+        (
+            UNDERLAY,
+            tunnelled("198.18.0.", 4789, "0800000000006500", &inbound("10.1.0.10")),
+            DropReason::UnknownVni,
+        ),
+        (
+            UNDERLAY,
+            tunnelled("198.18.0.", 4789, "0800000000006400", &inbound("10.3.0.7")),
+            DropReason::NotLocal,
+        ),
+        (
+            UNDERLAY,
+            tunnelled("198.18.0.", 4341, "080000000000c800", &inbound("10.1.0.10")[14..]),
+            DropReason::Unsupported,
+        ),
+        (UNDERLAY, congested, DropReason::Congestion),
+    ] {
+        assert_eq!(
+            run(&mut pipeline, interface, &frame).0,
+            Verdict::Drop(reason),
+            "{}",
+            hex::encode(frame)
+        );
+    }
+}
+
+#[test]
+fn a_vlan_tag_in_the_payload_hides_no_port_from_policy() {
+    let mut pipeline =
+        pipeline("vxlan-gbp", "198.18.0.", "policy.rule = [{ ports = [22], action = 'deny' }]");
+    for (port, expected) in [(22, Verdict::Drop(DropReason::Policy)), (23, Verdict::Send(ACCESS))] {
+        let frame = tagged(&udp((mac(20), mac(10)), "10.1.0.20", "10.1.0.10", port, b""), 0);
+        assert_eq!(
+            run(&mut pipeline, UNDERLAY, &tunnelled("198.18.0.", 4789, "080000000000c800", &frame))
+                .0,
+            expected
+        );
+    }
+}
+
+#[test]
+fn flows_that_differ_in_one_field_spread_over_source_ports_and_locators() {
+    let mut pipeline = pipeline("vxlan-gbp", "198.18.0.", "");
+    let by_port: Vec<_> = (0..250).map(|number| routed("10.2.0.7", 1000 + number, b"")).collect();
+    let by_address: Vec<_> =
+        (1..=250).map(|number| routed(&format!("10.2.0.{number}"), 9, b"")).collect();
+    for frames in [by_port, by_address] {
+        let sent: Vec<_> = frames.iter().map(|frame| run(&mut pipeline, ACCESS, frame).1).collect();
+        let ports: std::collections::HashSet<_> =
+            sent.iter().map(|frame| u16::from_be_bytes([frame[34], frame[35]])).collect();
+        assert!(ports.len() > 240 && ports.iter().all(|&port| port >= 49152), "{ports:?}");
+        let to_first = sent.iter().filter(|frame| frame[33] == 2).count();
+        assert!((100..=150).contains(&to_first), "{to_first} of 250");
+    }
+}
+
+#[test]
+fn the_manual_explains_every_drop_reason() {
+    let manual = include_str!("../../../../docs/drops.md");
+    for reason in DropReason::ALL {
+        assert!(manual.contains(&format!("| `{}` |", reason.name())), "{reason:?}");
+    }
+}

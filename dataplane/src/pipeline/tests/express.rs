@@ -1,0 +1,203 @@
+//! The express lanes must do exactly what the general path does, and neither may allocate.
+
+use rand::rngs::SmallRng;
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+
+use super::*;
+
+const RULES: &str = "policy.rule = [{ from = 10, ports = [22], action = 'deny' }, { to = 10, protocol = 'udp', action = 'permit' }]\n";
+const BY_PREFIX: &str =
+    "policy.group = [{ prefix = '10.2.0.0/25', sgt = 20 }, { prefix = '10.3.0.0/16', sgt = 30 }]";
+const BY_MAC: &str = "policy.group = [{ mac = '02:00:00:00:00:14', sgt = 20 }]";
+
+/// For each interface, frames that are forwarded, of every shape that has a lane.
+fn plain_frames() -> [(InterfaceId, Vec<Vec<u8>>); 3] {
+    let (mut access, mut trunk, mut underlay) = (Vec::new(), Vec::new(), Vec::new());
+    for (subnet, remotes) in [
+        ("10.1.0.", ["10.2.0.7", "10.3.0.7"]),
+        ("2001:db8:1::", ["2001:db8:2::7", "2001:db8:3::7"]),
+    ] {
+        let host = |number| format!("{subnet}{number}");
+        for (frames, own, other) in [(&mut access, 10, 11), (&mut trunk, 11, 10)] {
+            let ways = [
+                (GATEWAY, remotes[0].into()),
+                (GATEWAY, remotes[1].into()),
+                (GATEWAY, host(other)),
+                (mac(other), host(other)),
+                (mac(20), host(20)),
+            ];
+            frames.extend(
+                ways.map(|(to_mac, to)| udp((mac(own), to_mac), &host(own), &to, 23, b"hello")),
+            );
+        }
+        for (rloc, number) in [("198.18.0.", 10), ("2001:db8:f::", 11)] {
+            let frame = udp((mac(20), mac(number)), remotes[0], &host(number), 23, b"hello");
+            let next = if subnet.contains(':') { 2 } else { 1 };
+            underlay.extend([
+                tunnelled(rloc, 4789, "8800000a00006400", &frame),
+                tunnelled(rloc, 4789, "8840000a0000c800", &frame),
+                tunnelled(rloc, 4789, "080000000000c800", &frame),
+                tunnelled(rloc, 4790, "0c0000030000c800", &frame),
+                tunnelled(
+                    rloc,
+                    4790,
+                    &format!("0c000080000064000001000{next}0000000a"),
+                    &frame[14..],
+                ),
+                tunnelled(rloc, 4341, "0800000000006400", &frame[14..]),
+            ]);
+        }
+    }
+    [
+        (ACCESS, access),
+        (TRUNK, trunk.iter().map(|frame| tagged(frame, 5)).collect()),
+        (UNDERLAY, underlay),
+    ]
+}
+
+fn mutated(frame: &[u8], random: &mut SmallRng) -> Vec<u8> {
+    let mut frame = frame.to_vec();
+    for _ in 0..random.random_range(0..3) {
+        let at = random.random_range(0..frame.len());
+        frame[at] = match random.random_range(0..3) {
+            0 => frame[at] ^ 1 << random.random_range(0..8),
+            1 => *[0, 1, 2, 3, 6, 22, 44, 58, 255].choose(random).unwrap(),
+            _ => random.random(),
+        };
+    }
+    match random.random_range(0..20) {
+        0 => frame.truncate(random.random_range(0..frame.len())),
+        1 => frame
+            .resize(*[frame.len() + 7, 1450, 1464, 1465, 1514, 1519].choose(random).unwrap(), 0),
+        _ => {}
+    }
+    frame
+}
+
+fn totals(pipeline: &Pipeline) -> Vec<u64> {
+    let counters = pipeline.counters();
+    let named =
+        [&counters.encapsulated, &counters.decapsulated, &counters.generated, &counters.answered];
+    let drops = DropReason::ALL.iter().map(|&reason| counters.drops(reason));
+    named
+        .into_iter()
+        .chain(drops)
+        .chain((0..3).map(|rule| counters.rule_hits(rule)))
+        .map(|counter| counter.get())
+        .collect()
+}
+
+#[test]
+fn lanes_and_the_general_path_agree_on_damaged_frames_of_every_shape() {
+    let mut random = SmallRng::seed_from_u64(1);
+    let policies = [
+        String::new(),
+        RULES.to_owned(),
+        format!("{RULES}{BY_PREFIX}"),
+        format!("{RULES}{BY_MAC}"),
+    ];
+    for (encap, rloc) in ["vxlan", "vxlan-gbp", "vxlan-gpe", "lisp", "lisp-gpe"]
+        .into_iter()
+        .flat_map(|encap| [(encap, "198.18.0."), (encap, "2001:db8:f::")])
+    {
+        for policy in &policies {
+            let mut writer = node(&config(encap, rloc, policy));
+            let (mut both, mut general) =
+                (Pipeline::new(writer.tables().clone()), Pipeline::new(writer.tables().clone()));
+            for (round, (interface, plain)) in plain_frames().iter().cycle().take(30).enumerate() {
+                writer.set_link(*interface, 1500, round % 2 == 0);
+                let now = Duration::from_secs(round as u64);
+                let frames: Vec<_> = (0..BATCH)
+                    .map(|_| mutated(plain.choose(&mut random).unwrap(), &mut random))
+                    .collect();
+                let mut buffers: Vec<_> = frames.iter().map(|frame| buffer_with(frame)).collect();
+                let mut batch: Vec<_> = buffers
+                    .iter_mut()
+                    .zip(&frames)
+                    .map(|(buffer, frame)| Packet::received(buffer, frame.len(), *interface))
+                    .collect();
+                both.process(&mut batch, now);
+                for (frame, packet) in frames.iter().zip(&batch) {
+                    let mut buffer = buffer_with(frame);
+                    let mut alone = Packet::received(&mut buffer, frame.len(), *interface);
+                    let context = format!(
+                        "{encap} {rloc} {policy} {}",
+                        hex::encode(&frame[..frame.len().min(150)])
+                    );
+                    assert_eq!(packet.verdict(), general.retry(&mut alone, now, true), "{context}");
+                    if matches!(packet.verdict(), Verdict::Send(_)) {
+                        assert_eq!(
+                            hex::encode(packet.bytes()),
+                            hex::encode(alone.bytes()),
+                            "{context}"
+                        );
+                    }
+                }
+                assert_eq!(totals(&both), totals(&general), "{encap} {rloc} {policy}");
+            }
+        }
+    }
+}
+
+#[test]
+fn every_plain_frame_takes_a_lane() {
+    // A frame that might teach something takes the general path.
+    let writer =
+        node(&config("vxlan-gbp", "198.18.0.", RULES).replace("flood =", "learn = false, flood ="));
+    let (mut reader, counters) = (Reader::new(), Counters::new_zeroed());
+    let guard = reader.pin();
+    let view = writer.tables().view(&guard);
+    for (interface, frames) in plain_frames() {
+        let mut buffers: Vec<_> = frames.iter().map(|frame| buffer_with(frame)).collect();
+        let mut batch: Vec<_> = buffers
+            .iter_mut()
+            .zip(&frames)
+            .map(|(buffer, frame)| Packet::received(buffer, frame.len(), interface))
+            .collect();
+        let context =
+            Context { view, counters: &counters, interface: view.topology.interface(interface) };
+        assert!(
+            crate::pipeline::express::run(&context, &mut batch, &mut Deferred::default()),
+            "{interface:?}"
+        );
+        assert!(batch.iter().all(|packet| matches!(packet.verdict(), Verdict::Send(_))));
+    }
+}
+
+#[test]
+fn no_packet_makes_the_pipeline_allocate() {
+    struct Spare(Option<&'static mut [u8]>);
+    impl Copies<'static> for Spare {
+        fn buffer(&mut self, _: usize) -> Option<&'static mut [u8]> {
+            self.0.take()
+        }
+        fn dispose(&mut self, copy: Packet<'static>, _: Verdict) {
+            self.0 = Some(copy.into_buffer());
+        }
+    }
+    let mut random = SmallRng::seed_from_u64(2);
+    let writer = node(&config("vxlan-gbp", "198.18.0.", &format!("{RULES}{BY_MAC}")));
+    let (mut pipeline, mut spare) =
+        (Pipeline::new(writer.tables().clone()), Spare(Some(vec![0; 2048].leak())));
+    let mut kinds = std::collections::HashSet::new();
+    for (interface, plain) in plain_frames().iter().cycle().take(30) {
+        let frames: Vec<_> =
+            (0..BATCH).map(|_| mutated(plain.choose(&mut random).unwrap(), &mut random)).collect();
+        let mut buffers: Vec<_> = frames.iter().map(|frame| buffer_with(frame)).collect();
+        let mut batch: Vec<_> = buffers
+            .iter_mut()
+            .zip(&frames)
+            .map(|(buffer, frame)| Packet::received(buffer, frame.len(), *interface))
+            .collect();
+        let allocations = allocation_counter::measure(|| {
+            pipeline.process(&mut batch, Duration::ZERO);
+            for packet in batch.iter().filter(|packet| packet.verdict() == Verdict::Flood) {
+                pipeline.flood(packet, &mut spare, Duration::ZERO);
+            }
+        });
+        assert_eq!(allocations.count_total, 0);
+        kinds.extend(batch.iter().map(|packet| std::mem::discriminant(&packet.verdict())));
+    }
+    assert!(kinds.len() >= 4, "packets were sent, dropped, held and flooded");
+}

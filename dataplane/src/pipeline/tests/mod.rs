@@ -1,0 +1,112 @@
+//! The pipeline in memory, on frames that etherparse builds and reads.
+
+mod behaviour;
+mod express;
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use etherparse::PacketBuilder;
+use xtr_model::MacAddr;
+use xtr_model::config::Config;
+
+use super::*;
+use crate::tables::{InterfaceId, NextHop, Reachability, TableWriter};
+
+const UNDERLAY: InterfaceId = InterfaceId(0);
+const ACCESS: InterfaceId = InterfaceId(1);
+const TRUNK: InterfaceId = InterfaceId(2);
+const GATEWAY: [u8; 6] = [0, 0, 0x5e, 0, 1, 1];
+
+/// Hosts `.10` are on the access port and `.11` on the trunk, in a segment both bridged and routed.
+fn config(encap: &str, rloc: &str, more: &str) -> String {
+    let bridged_encap = if encap == "lisp" { "lisp-gpe" } else { encap };
+    format!(
+        r#"
+        underlay = {{ interfaces = ["up"] }}
+        vrf = [{{ name = "red", iid = 100, encap = "{encap}" }}]
+        segment = [{{ name = "lan", vrf = "red", iid = 200, encap = "{bridged_encap}", flood = ["{rloc}2"], gateways = ["10.1.0.1/24", "2001:db8:1::1/64"] }}]
+        port = [{{ interface = "access", segment = "lan", sgt = 10 }}, {{ interface = "trunk", vlan = 5, segment = "lan" }}]
+        static = [
+            {{ iid = 100, eid = "10.2.0.0/24", rlocs = ["{rloc}2", "{rloc}3"] }},
+            {{ iid = 100, eid = "10.3.0.7", rlocs = ["{rloc}2"] }},
+            {{ iid = 100, eid = "2001:db8:2::/64", rlocs = ["{rloc}2"] }},
+            {{ iid = 100, eid = "2001:db8:3::7", rlocs = ["{rloc}2"] }},
+            {{ iid = 200, eid = "02:00:00:00:00:14", rlocs = ["{rloc}2"] }},
+        ]
+        {more}
+        "#
+    )
+}
+
+fn mac(number: u8) -> [u8; 6] {
+    [2, 0, 0, 0, 0, number]
+}
+
+fn node(config: &str) -> TableWriter {
+    let mut writer = TableWriter::new(&Config::parse(config).unwrap()).unwrap();
+    for (port, number) in [(PortId(0), 10), (PortId(1), 11)] {
+        writer.add_station(port, MacAddr(mac(number))).unwrap();
+        for address in [format!("10.1.0.{number}"), format!("2001:db8:1::{number}")] {
+            let address: IpAddr = address.parse().unwrap();
+            writer.add_host(port, MacAddr(mac(number)), address).unwrap();
+            writer
+                .set_host(crate::tables::TableId(0), address.into(), port, MacAddr(mac(number)))
+                .unwrap();
+        }
+    }
+    for (peer, _) in writer.take_changed_peers() {
+        let source = if peer.is_ipv4() { "198.18.0.1" } else { "2001:db8:f::1" }.parse().unwrap();
+        let hop = NextHop {
+            interface: UNDERLAY,
+            own_mac: MacAddr(mac(1)),
+            neighbor_mac: MacAddr(mac(2)),
+            source,
+            mtu: 1500,
+            weight: 1,
+        };
+        writer.set_reachability(peer, Reachability::Via(vec![hop]));
+    }
+    writer.commit();
+    writer
+}
+
+fn udp(macs: ([u8; 6], [u8; 6]), from: &str, to: &str, port: u16, payload: &[u8]) -> Vec<u8> {
+    let ethernet = PacketBuilder::ethernet2(macs.0, macs.1);
+    let ip = match (from.parse().unwrap(), to.parse().unwrap()) {
+        (IpAddr::V4(from), IpAddr::V4(to)) => ethernet.ipv4(from.octets(), to.octets(), 64),
+        (IpAddr::V6(from), IpAddr::V6(to)) => ethernet.ipv6(from.octets(), to.octets(), 64),
+        _ => panic!("mixed families"),
+    };
+    let mut frame = Vec::new();
+    ip.udp(40000, port).write(&mut frame, payload).unwrap();
+    frame
+}
+
+fn tunnelled(rloc: &str, port: u16, header: &str, inner: &[u8]) -> Vec<u8> {
+    udp(
+        (mac(2), mac(1)),
+        &format!("{rloc}2"),
+        &format!("{rloc}1"),
+        port,
+        &[&hex::decode(header).unwrap(), inner].concat(),
+    )
+}
+
+fn tagged(frame: &[u8], vlan: u8) -> Vec<u8> {
+    [&frame[..12], &[0x81, 0, 0, vlan], &frame[12..]].concat()
+}
+
+/// A buffer of junk, so that a forgotten field shows, with `frame` after the headroom.
+fn buffer_with(frame: &[u8]) -> Vec<u8> {
+    let mut buffer = vec![0xa5; 2048];
+    buffer[HEADROOM..][..frame.len()].copy_from_slice(frame);
+    buffer
+}
+
+fn run(pipeline: &mut Pipeline, interface: InterfaceId, frame: &[u8]) -> (Verdict, Vec<u8>) {
+    let mut buffer = buffer_with(frame);
+    let mut batch = [Packet::received(&mut buffer, frame.len(), interface)];
+    pipeline.process(&mut batch, Duration::ZERO);
+    (batch[0].verdict(), batch[0].bytes().to_vec())
+}

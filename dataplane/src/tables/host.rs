@@ -1,0 +1,81 @@
+//! A local IP host, station or binding, as the workers see it.
+
+use std::sync::atomic::{AtomicU16, AtomicU64, Ordering::Relaxed};
+
+use xtr_model::{MacAddr, Sgt};
+use zerocopy::FromZeros;
+
+use super::{InterfaceId, Port, PortId};
+
+/// Hosts lie in one array, half a cache line each, so that reaching one takes a single load. One is
+/// written before any entry names it, and not again until every reader has let go of it.
+#[derive(FromZeros)]
+#[repr(C, align(32))]
+pub struct Host {
+    /// Its MAC, with its port in the top 16 bits.
+    whereabouts: AtomicU64,
+    /// The rest is its port's, repeated to save a load.
+    own_mac: AtomicU64,
+    interface: AtomicU16,
+    /// 0 where the port is untagged.
+    vlan: AtomicU16,
+    sgt: AtomicU16,
+}
+
+const PORT_SHIFT: u32 = 48;
+
+#[inline(always)]
+fn whereabouts(port: PortId, mac: MacAddr) -> u64 {
+    u64::from(port.0) << PORT_SHIFT | mac.to_bits()
+}
+
+impl Host {
+    pub(super) fn set(&self, port: &Port, mac: MacAddr, sgt: Sgt) {
+        self.whereabouts.store(whereabouts(port.id, mac), Relaxed);
+        self.own_mac.store(port.own_mac.to_bits(), Relaxed);
+        self.interface.store(port.interface.0, Relaxed);
+        self.vlan.store(port.vlan.unwrap_or(0), Relaxed);
+        self.sgt.store(sgt.0, Relaxed);
+    }
+
+    #[inline(always)]
+    pub fn is_at(&self, port: PortId, mac: MacAddr) -> bool {
+        self.whereabouts.load(Relaxed) == whereabouts(port, mac)
+    }
+
+    #[inline(always)]
+    pub fn mac(&self) -> MacAddr {
+        MacAddr::from_bits(self.whereabouts.load(Relaxed))
+    }
+
+    #[inline(always)]
+    pub fn port(&self) -> PortId {
+        PortId((self.whereabouts.load(Relaxed) >> PORT_SHIFT) as u16)
+    }
+
+    #[inline(always)]
+    pub fn interface(&self) -> InterfaceId {
+        InterfaceId(self.interface.load(Relaxed))
+    }
+
+    #[inline(always)]
+    pub fn vlan(&self) -> Option<u16> {
+        Some(self.vlan.load(Relaxed)).filter(|&vlan| vlan != 0)
+    }
+
+    #[inline(always)]
+    pub fn sgt(&self) -> Sgt {
+        Sgt(self.sgt.load(Relaxed))
+    }
+
+    /// The destination and source MAC of a packet that is routed to it.
+    #[inline(always)]
+    pub fn addresses(&self) -> [u8; 12] {
+        let (mac, own) =
+            (self.whereabouts.load(Relaxed) % (1 << PORT_SHIFT), self.own_mac.load(Relaxed));
+        let mut bytes = [0; 12];
+        bytes[..8].copy_from_slice(&(mac | own << PORT_SHIFT).to_le_bytes());
+        bytes[8..].copy_from_slice(&((own >> 16) as u32).to_le_bytes());
+        bytes
+    }
+}
