@@ -2,7 +2,7 @@
 
 use zerocopy::network_endian::U16;
 
-use crate::{MacAddr, header};
+use crate::{Header, MacAddr, header};
 
 pub mod ether_type {
     pub const IPV4: u16 = 0x0800;
@@ -10,6 +10,11 @@ pub mod ether_type {
     pub const VLAN: u16 = 0x8100;
     pub const IPV6: u16 = 0x86dd;
     pub const SERVICE_VLAN: u16 = 0x88a8;
+
+    /// Whether a [`super::VlanTag`] follows.
+    pub fn is_tag(ether_type: u16) -> bool {
+        matches!(ether_type, VLAN | SERVICE_VLAN)
+    }
 }
 
 header! {
@@ -41,4 +46,16 @@ impl VlanTag {
     pub fn vlan(&self) -> u16 {
         self.control.get() & 0x0fff
     }
+}
+
+/// A frame's EtherType under any VLAN tags, and where that payload starts.
+pub fn innermost(frame: &[u8]) -> Option<(u16, usize)> {
+    let (ethernet, mut payload) = EthernetHeader::split(frame)?;
+    let mut carried = ethernet.ether_type.get();
+    while ether_type::is_tag(carried)
+        && let Some((tag, rest)) = VlanTag::split(payload)
+    {
+        (carried, payload) = (tag.ether_type.get(), rest);
+    }
+    Some((carried, frame.len() - payload.len()))
 }

@@ -103,9 +103,12 @@ impl Keeper {
         match command {
             Command::Install(mapping) => self.writer.install(mapping, MappingSource::Resolved)?,
             Command::Remove(eid) => self.writer.remove(eid, MappingSource::Resolved)?,
-            Command::Watch(eid) => {
-                self.writer.watch(self.writer.table_for(eid)?, eid.address, true)
-            }
+            Command::Watch(eid) => self.writer.watch(
+                self.writer.table_for(eid)?,
+                eid.address,
+                MappingSource::Resolved,
+                true,
+            ),
             Command::Away(eid) | Command::ClearAway(eid) => {
                 // Only single hosts move.
                 let (table, Ok(address)) = (self.writer.table_for(eid)?, Address::of(eid.address))

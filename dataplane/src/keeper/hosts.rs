@@ -85,7 +85,19 @@ impl Hosts {
             segment.vrf.zip(address.filter(|&address| segment.admits(address)).map(Address::Ip)),
         ];
         let until = now + trusted_for(segment.config.ageing);
-        for key in keys.into_iter().flatten() {
+        let mut keys: Vec<_> = keys.into_iter().flatten().map(|key| (key, address)).collect();
+        if self
+            .residents
+            .get(&(segment.id, Address::Mac(mac)))
+            .is_some_and(|station| station.port != port)
+        {
+            // A station takes its addresses to its new port, also if its first frame shows none.
+            let its_own = self.residents.iter().filter(|(_, resident)| {
+                resident.mac == mac && segment.ports.contains(&resident.port)
+            });
+            keys.extend(its_own.map(|(&key, resident)| (key, resident.address)));
+        }
+        for (key, address) in keys {
             let resident = Resident { port, mac, address, phase: Phase::Trusted, until };
             if let Err(error) = self.settle(key, resident, writer, out)
                 && self.complaint_limit.allows(1, now)
@@ -294,5 +306,39 @@ impl Hosts {
         self.per_port[resident.port.index()] -= 1;
         writer.set_local(table, address, Local::NONE);
         Some(resident)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use xtr_model::config::Config;
+
+    use super::*;
+
+    #[test]
+    fn a_station_that_changes_port_takes_its_addresses_along() {
+        let config = r#"
+            underlay = { interfaces = ["up"] }
+            vrf = [{ name = "red", iid = 1 }]
+            segment = [{ name = "lan", vrf = "red", iid = 2, gateways = ["10.1.0.1/24"] }]
+            port = [{ interface = "p", segment = "lan" }, { interface = "q", segment = "lan" }]
+        "#;
+        let mut writer = TableWriter::new(&Config::parse(config).unwrap()).unwrap();
+        let (mut hosts, mut out) = (Hosts::new(writer.tables().clone()), Outbox::default());
+        let mac = MacAddr([2, 0, 0, 0, 0, 7]);
+        hosts.seen(
+            PortId(0),
+            mac,
+            Some([10, 1, 0, 7].into()),
+            Duration::ZERO,
+            &mut writer,
+            &mut out,
+        );
+        hosts.seen(PortId(1), mac, None, Duration::ZERO, &mut writer, &mut out);
+        assert_eq!(
+            hosts.residents.values().map(|resident| resident.port).collect::<Vec<_>>(),
+            [PortId(1); 3]
+        );
+        assert_eq!((&hosts.per_port[..], out.events.len()), (&[0, 3][..], 3));
     }
 }

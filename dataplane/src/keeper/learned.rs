@@ -73,7 +73,7 @@ impl Learned {
                 remove(segment, mac, writer);
                 return false;
             }
-            writer.watch(segment, EidAddress::Mac(mac), true);
+            writer.watch(segment, EidAddress::Mac(mac), MappingSource::Learned, true);
             *station = Station { is_watched: true, until: now + ageing(writer, segment) };
             true
         });

@@ -201,7 +201,7 @@ impl Keeper {
                     if let Some((eid, MappingSource::Resolved)) =
                         writer.watched_mapping(table, address)
                     {
-                        writer.watch(table, eid, false);
+                        writer.watch(table, eid, MappingSource::Resolved, false);
                         outbox.events.extend(topology.eid(table, eid).map(Event::Used));
                     }
                 }
@@ -213,6 +213,9 @@ impl Keeper {
                     );
                 }
                 Notice::Probe { .. } => {}
+                // It was queued before the port went down and its hosts were withdrawn.
+                Notice::Seen { port, .. }
+                    if !self.underlay.is_up(topology.port(port).interface) => {}
                 Notice::Seen { port, mac, address } => {
                     self.learned.forget(topology.port(port).segment, mac, writer);
                     self.hosts.seen(port, mac, address, now, writer, outbox);

@@ -3,11 +3,12 @@
 use xtr_model::config::UdpPorts;
 use xtr_model::{MacAddr, Rloc};
 use xtr_wire::Header;
-use xtr_wire::ethernet::{EthernetHeader, ether_type};
-use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header, finish_offloaded_checksum, protocol};
+use xtr_wire::ethernet::{EthernetHeader, ether_type, innermost};
+use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header, protocol};
 use xtr_wire::tunnel::{Family, Payload, TunnelHeader};
 use xtr_wire::udp::UdpHeader;
 
+use super::ingress::finish_checksum;
 use super::job::{Job, Via};
 use super::route::Routable;
 use super::{DropReason, Notice, Packet, Pass, Step, Verdict};
@@ -54,21 +55,13 @@ impl Pass<'_> {
         let job = Job { via, tag: header.tag, table, span: at..at + inner.len() };
         let (carried, ip_job) = match header.payload {
             Payload::Ethernet => {
-                let (ethernet, _) = EthernetHeader::split(inner).ok_or(DropReason::Malformed)?;
-                (ethernet.ether_type.get(), job.after(EthernetHeader::LEN))
+                let (carried, at) = innermost(inner).ok_or(DropReason::Malformed)?;
+                (carried, job.after(at))
             }
             Payload::Ipv4 => (ether_type::IPV4, job.clone()),
             Payload::Ipv6 => (ether_type::IPV6, job.clone()),
         };
-        match (carried, interface.has_unfinished_checksums()) {
-            (ether_type::IPV4, true) => {
-                finish_offloaded_checksum::<Ipv4Header>(ip_job.inner_mut(packet))
-            }
-            (ether_type::IPV6, true) => {
-                finish_offloaded_checksum::<Ipv6Header>(ip_job.inner_mut(packet))
-            }
-            _ => {}
-        }
+        finish_checksum(interface, carried, ip_job.inner_mut(packet));
         // The MACs of routed VXLAN are made up, so nothing looks at them.
         match (topology.segment(table), carried) {
             (Some(segment), _) if header.payload == Payload::Ethernet => {

@@ -219,7 +219,7 @@ pub fn send_frame(topology: &Topology, packet: &mut Packet<'_>, port: &Port) -> 
     let interface = topology.interface(port.interface);
     let (&ethernet, payload) =
         EthernetHeader::split(packet.bytes()).ok_or(DropReason::Malformed)?;
-    let (len, is_tagged) = (payload.len(), ethernet.ether_type == ether_type::VLAN);
+    let (len, is_tagged) = (payload.len(), ether_type::is_tag(ethernet.ether_type.get()));
     // A link takes one VLAN tag on top of its MTU.
     if len
         > topology.mtu(port.interface)

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr};
 
 use xtr_model::MacAddr;
-use xtr_wire::ethernet::{EthernetHeader, VlanTag, ether_type};
+use xtr_wire::ethernet::{EthernetHeader, VlanTag, ether_type, innermost};
 use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header, finish_offloaded_checksum, protocol};
 use xtr_wire::ndp::Discovery;
 use xtr_wire::tunnel::GroupTag;
@@ -66,6 +66,7 @@ impl Pass<'_> {
                 self.handle_ip::<Ipv6Header>(packet, port, ethernet, &mut job)?
             }
             ether_type::ARP | ether_type::IPV6 => self.neighbor_message(packet, &job, port)?,
+            tag if ether_type::is_tag(tag) => self.handle_inner_tag(packet, port, mac, &mut job)?,
             _ => {}
         }
         if ethernet.destination == port.own_mac {
@@ -75,6 +76,33 @@ impl Pass<'_> {
         } else {
             Err(DropReason::NotForGateway.into())
         }
+    }
+
+    /// A tag that did not name the port is payload, but what it carries still has a sender.
+    fn handle_inner_tag(
+        &mut self,
+        packet: &mut Packet<'_>,
+        port: &Port,
+        mac: MacAddr,
+        job: &mut Job,
+    ) -> Step {
+        let topology = self.view.topology;
+        // A receiver would take the frame for an untagged one that had passed every check.
+        if VlanTag::split(job.after(EthernetHeader::LEN).inner(packet))
+            .is_none_or(|(tag, _)| tag.vlan() == 0)
+        {
+            return Err(DropReason::NestedVlan.into());
+        }
+        let (carried, at) = innermost(packet.bytes()).ok_or(DropReason::Malformed)?;
+        let payload = job.after(at).inner_mut(packet);
+        finish_checksum(topology.interface(port.interface), carried, payload);
+        let source = match carried {
+            ether_type::IPV4 => Ipv4Header::parse(payload).map(|(ip, _)| ip.source().into()),
+            ether_type::IPV6 => Ipv6Header::parse(payload).map(|(ip, _)| ip.source().into()),
+            _ => None,
+        };
+        job.tag.group = topology.group_of(port, mac, source).0;
+        Ok(())
     }
 
     /// `Ok` where the frame is not the gateway's business.
@@ -88,9 +116,11 @@ impl Pass<'_> {
         let topology = self.view.topology;
         let (segment, mut routed) = (topology.segment_of(port), job.after(EthernetHeader::LEN));
         let is_for_gateway = ethernet.destination == port.own_mac;
-        if topology.interface(port.interface).has_unfinished_checksums() {
-            finish_offloaded_checksum::<Ip>(routed.inner_mut(packet));
-        }
+        finish_checksum(
+            topology.interface(port.interface),
+            Ip::ETHER_TYPE,
+            routed.inner_mut(packet),
+        );
         let Some((ip, whole)) = Ip::parse(routed.inner(packet)) else {
             return if is_for_gateway { Err(DropReason::Malformed.into()) } else { Ok(()) };
         };
@@ -154,6 +184,15 @@ impl Pass<'_> {
             self.notify(Notice::Seen { port: port.id, mac, address: Some(address) });
         }
         Ok(())
+    }
+}
+
+/// Finishes a checksum that a sender behind `interface` may have left for an offload.
+pub(super) fn finish_checksum(interface: &Interface, carried: u16, payload: &mut [u8]) {
+    match (carried, interface.has_unfinished_checksums()) {
+        (ether_type::IPV4, true) => finish_offloaded_checksum::<Ipv4Header>(payload),
+        (ether_type::IPV6, true) => finish_offloaded_checksum::<Ipv6Header>(payload),
+        _ => {}
     }
 }
 

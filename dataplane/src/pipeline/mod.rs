@@ -52,6 +52,15 @@ pub const BATCH: usize = 256;
 /// A step's result: `Err` is an early verdict.
 type Step<T = ()> = Result<T, Verdict>;
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Attempt {
+    First,
+    /// It was held. Its sender may have left since, and must not be reported as here.
+    Again,
+    /// It was held, and cannot be any longer.
+    Last,
+}
+
 /// One worker's pipeline.
 pub struct Pipeline {
     tables: Arc<Tables>,
@@ -77,7 +86,7 @@ struct Pass<'a> {
     limits: &'a [SourceLimits],
     fragments: &'a mut FragmentLog,
     now: Duration,
-    may_hold: bool,
+    attempt: Attempt,
 }
 
 impl Pipeline {
@@ -122,21 +131,21 @@ impl Pipeline {
                 return;
             }
         }
-        let mut pass = self.state.pass(view, now, true);
+        let mut pass = self.state.pass(view, now, Attempt::First);
         for packet in packets.iter_mut().filter(|packet| packet.verdict() == Verdict::Undecided) {
             packet.state.verdict = settle(pass.handle(packet));
         }
     }
 
-    /// Takes one packet down the general path. Without `may_hold` this is its last chance.
+    /// Takes one packet down the general path.
     pub(crate) fn retry(
         &mut self,
         packet: &mut Packet<'_>,
         now: Duration,
-        may_hold: bool,
+        attempt: Attempt,
     ) -> Verdict {
         let guard = self.reader.pin();
-        settle(self.state.pass(self.tables.view(&guard), now, may_hold).handle(packet))
+        settle(self.state.pass(self.tables.view(&guard), now, attempt).handle(packet))
     }
 
     /// Makes the copies of a packet whose verdict was [`Verdict::Flood`], and returns its own.
@@ -147,7 +156,7 @@ impl Pipeline {
         now: Duration,
     ) -> Verdict {
         let guard = self.reader.pin();
-        self.state.pass(self.tables.view(&guard), now, false).flood(packet, copies)
+        self.state.pass(self.tables.view(&guard), now, Attempt::Last).flood(packet, copies)
     }
 
     pub(crate) fn counters(&self) -> &Arc<Counters> {
@@ -162,22 +171,26 @@ impl Pipeline {
 
 impl State {
     #[inline(always)]
-    fn pass<'a>(&'a mut self, view: View<'a>, now: Duration, may_hold: bool) -> Pass<'a> {
+    fn pass<'a>(&'a mut self, view: View<'a>, now: Duration, attempt: Attempt) -> Pass<'a> {
         let Self { counters, notices, limits, fragments } = self;
-        Pass { view, counters, notices, limits, fragments, now, may_hold }
+        Pass { view, counters, notices, limits, fragments, now, attempt }
     }
 }
 
 impl<'a> Pass<'a> {
     #[inline(always)]
     fn notify(&mut self, notice: Notice) {
-        self.notices.send(notice, self.now);
+        if self.attempt == Attempt::First
+            || !matches!(notice, Notice::Seen { .. } | Notice::Learn { .. })
+        {
+            self.notices.send(notice, self.now);
+        }
     }
 
     /// Holds the packet for `awaited`; `None` once it has waited enough.
     fn hold(&self, awaited: impl Hash, patience: Patience) -> Option<Verdict> {
         let key = ahash::RandomState::with_seeds(1, 2, 3, 4).hash_one(awaited) as u32;
-        self.may_hold.then_some(Verdict::Hold { key, patience })
+        (self.attempt != Attempt::Last).then_some(Verdict::Hold { key, patience })
     }
 
     fn limits_for(&self, job: &Job) -> &'a SourceLimits {

@@ -6,13 +6,13 @@ use std::time::Duration;
 use xtr_model::Sgt;
 use xtr_model::config::PolicyAction;
 use xtr_wire::Header;
-use xtr_wire::ethernet::{EthernetHeader, VlanTag, ether_type};
+use xtr_wire::ethernet::{EthernetHeader, ether_type, innermost};
 use xtr_wire::ip::{Fragment, IpHeader, Ipv4Header, Ipv6Header, has_ports};
 use xtr_wire::tunnel::GroupTag;
 
 use super::ingress::is_discovery;
 use super::{DropReason, Pass, Step};
-use crate::tables::{Field, Segment, Service};
+use crate::tables::{Field, Host, Segment, Service};
 
 const HIDDEN: Service = Service { protocol: Field::Hidden, port: Field::Hidden };
 
@@ -73,17 +73,6 @@ fn service<Ip: IpHeader>(
     fragments.service([ip.source().into(), ip.destination().into()], fragment, own, now)
 }
 
-/// The EtherType under any VLAN tags, which a host may well accept, and the tags' length.
-fn untagged(ethernet: &EthernetHeader, mut payload: &[u8]) -> (u16, usize) {
-    let (mut carried, len) = (ethernet.ether_type.get(), payload.len());
-    while matches!(carried, ether_type::VLAN | ether_type::SERVICE_VLAN)
-        && let Some((tag, rest)) = VlanTag::split(payload)
-    {
-        (carried, payload) = (tag.ether_type.get(), rest);
-    }
-    (carried, len - payload.len())
-}
-
 impl Pass<'_> {
     fn is_exempt(&self, tag: GroupTag) -> bool {
         tag.applied || !self.view.topology.rules.active
@@ -121,24 +110,30 @@ impl Pass<'_> {
         known: Option<Sgt>,
         frame: &[u8],
     ) -> Step<bool> {
-        let (ethernet, payload) = EthernetHeader::split(frame).ok_or(DropReason::Malformed)?;
+        let (ethernet, _) = EthernetHeader::split(frame).ok_or(DropReason::Malformed)?;
         if self.is_exempt(tag)
             || ethernet.ether_type == ether_type::ARP
             || ethernet.ether_type == ether_type::IPV6 && is_discovery(frame)
         {
             return Ok(false);
         }
-        let (carried, tags_len) = untagged(ethernet, payload);
-        let v4 = Ipv4Header::parse(&payload[tags_len..]).filter(|_| carried == ether_type::IPV4);
-        let v6 = Ipv6Header::parse(&payload[tags_len..]).filter(|_| carried == ether_type::IPV6);
+        // A host may well accept what lies under VLAN tags.
+        let (carried, at) = innermost(frame).ok_or(DropReason::Malformed)?;
+        let v4 = Ipv4Header::parse(&frame[at..]).filter(|_| carried == ether_type::IPV4);
+        let v6 = Ipv6Header::parse(&frame[at..]).filter(|_| carried == ether_type::IPV6);
         let topology = self.view.topology;
-        let by_rule = (!topology.groups.is_empty()).then(|| {
-            let address = v4
-                .map(|(ip, _)| ip.destination().into())
-                .or(v6.map(|(ip, _)| ip.destination().into()));
-            topology.group_rule(segment, Some(ethernet.destination), address)
-        });
-        let Some(to) = by_rule.flatten().or(known) else { return Ok(false) };
+        let address =
+            v4.map(|(ip, _)| ip.destination().into()).or(v6.map(|(ip, _)| ip.destination().into()));
+        // A host also accepts its own IP address in a broadcast frame, which names no MAC.
+        let owner = address
+            .filter(|_| ethernet.destination.is_group())
+            .and_then(|address| self.view.host(self.view.entry(segment.id, address).local));
+        let by_rule = topology.group_rule(
+            segment,
+            Some(owner.map_or(ethernet.destination, Host::mac)),
+            address,
+        );
+        let Some(to) = by_rule.or(known) else { return Ok(false) };
         let service = match (v4, v6) {
             (Some((ip, packet)), _) => service(ip, packet, self.fragments, self.now),
             (_, Some((ip, packet))) => service(ip, packet, self.fragments, self.now),

@@ -346,6 +346,9 @@ impl Topology {
         mac: Option<MacAddr>,
         address: Option<IpAddr>,
     ) -> Option<Sgt> {
+        if self.groups.is_empty() {
+            return None;
+        }
         self.groups.find(
             [self.iid(segment.id), segment.vrf.and_then(|vrf| self.iid(vrf))],
             mac,
@@ -356,9 +359,6 @@ impl Topology {
     /// The tag of a host on `port`.
     #[inline(always)]
     pub fn group_of(&self, port: &Port, mac: MacAddr, address: Option<IpAddr>) -> Sgt {
-        if self.groups.is_empty() {
-            return port.sgt;
-        }
         self.group_rule(self.segment_of(port), Some(mac), address).unwrap_or(port.sgt)
     }
 }

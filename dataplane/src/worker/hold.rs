@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use crate::pipeline::{DropReason, Packet, Patience, Verdict};
+use crate::pipeline::{Attempt, Packet, Patience};
 
 pub const MAX_HELD: usize = 1024;
 const MAX_DESTINATIONS: usize = 256;
@@ -53,20 +53,20 @@ impl<'m> HoldQueue<'m> {
         self.len
     }
 
-    /// On overflow, returns the packet and what to do with it.
+    /// Gives the packet back if there is no room.
     pub fn push(
         &mut self,
         packet: Packet<'m>,
         key: u32,
         patience: Patience,
         now: Duration,
-    ) -> Result<(), (Packet<'m>, Verdict)> {
+    ) -> Result<(), Packet<'m>> {
         let known = self.waiting.iter().position(|destination| destination.key == key);
         let has_room = known.map_or(!self.spare.is_empty(), |at| {
             self.waiting[at].packets.len() < MAX_PER_DESTINATION
         });
         if !has_room || self.len == MAX_HELD {
-            return Err((packet, DropReason::HoldFull.into()));
+            return Err(packet);
         }
         let at = known.unwrap_or_else(|| {
             self.waiting.extend(self.spare.pop().map(|packets| Destination { key, packets }));
@@ -84,12 +84,12 @@ impl<'m> HoldQueue<'m> {
     }
 
     /// If the tables may have changed, or it is time, offers each destination's packets to `run`
-    /// until it gives one back. `run` is told whether it may.
+    /// until it gives one back.
     pub fn retry(
         &mut self,
         generation: Option<u64>,
         now: Duration,
-        mut run: impl FnMut(Packet<'m>, bool) -> Option<Packet<'m>>,
+        mut run: impl FnMut(Packet<'m>, Attempt) -> Option<Packet<'m>>,
     ) {
         if generation.is_some() && generation == self.tried && now < self.next_retry {
             return;
@@ -98,7 +98,9 @@ impl<'m> HoldQueue<'m> {
         self.next_retry = now + Duration::from_millis(RETRY_MILLISECONDS.into());
         let finished = self.waiting.extract_if(.., |destination| {
             while let Some((packet, deadline)) = destination.packets.pop_front() {
-                if let Some(packet) = run(packet, now < deadline) {
+                if let Some(packet) =
+                    run(packet, if now < deadline { Attempt::Again } else { Attempt::Last })
+                {
                     destination.packets.push_front((packet, deadline));
                     return false;
                 }
@@ -127,8 +129,8 @@ mod tests {
         ready: impl Fn(usize) -> bool,
     ) -> Vec<usize> {
         let mut released = Vec::new();
-        queue.retry(Some(generation), now, |packet, may_hold| {
-            if may_hold && !ready(packet.len()) {
+        queue.retry(Some(generation), now, |packet, attempt| {
+            if attempt == Attempt::Again && !ready(packet.len()) {
                 return Some(packet);
             }
             released.push(packet.len());

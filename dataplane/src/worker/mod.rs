@@ -17,7 +17,7 @@ pub use outlet::{Egress, Outlet};
 
 use self::hold::HoldQueue;
 use crate::io::pool::Pool;
-use crate::pipeline::{BATCH, Counters, Packet, Pipeline, Verdict};
+use crate::pipeline::{Attempt, BATCH, Counters, DropReason, Packet, Patience, Pipeline, Verdict};
 use crate::tables::Tables;
 
 /// How long an adaptive worker keeps spinning after its last packet.
@@ -131,9 +131,13 @@ impl Worker {
             // flow through. So its held packets join the queue, and the queue goes first.
             for packet in self.batch.extract_if(.., |packet| is_held(packet)) {
                 if let Verdict::Hold { key, patience } = packet.verdict()
-                    && let Err((packet, verdict)) = self.held.push(packet, key, patience, now)
+                    && let Err(mut packet) = self.held.push(packet, key, patience, now)
                 {
-                    self.outlet.dispose(packet, verdict);
+                    let verdict = match patience {
+                        Patience::Long => DropReason::HoldFull.into(),
+                        Patience::Short => self.pipeline.retry(&mut packet, now, Attempt::Last),
+                    };
+                    settle(&mut self.pipeline, &mut self.outlet, packet, verdict, now);
                 }
             }
             self.release_held(now);
@@ -149,8 +153,8 @@ impl Worker {
         if self.held.is_empty() {
             return;
         }
-        self.held.retry(self.tables.generation(), now, |mut packet, may_hold| {
-            match self.pipeline.retry(&mut packet, now, may_hold) {
+        self.held.retry(self.tables.generation(), now, |mut packet, attempt| {
+            match self.pipeline.retry(&mut packet, now, attempt) {
                 Verdict::Hold { .. } => Some(packet),
                 verdict => {
                     settle(&mut self.pipeline, &mut self.outlet, packet, verdict, now);

@@ -37,6 +37,8 @@ pub struct Socket {
     pub zero_copy: bool,
     multi_buffer: bool,
     busy_poll: bool,
+    /// What the last attempt to send found.
+    is_down: bool,
     ring_size: u32,
     lent_to_receive: u32,
     lent_to_send: u32,
@@ -192,10 +194,10 @@ impl Socket {
         Ok(())
     }
 
-    /// Whether the kernel has yet to take packets that were flushed.
+    /// Whether the kernel has yet to take packets that were flushed, and soon can.
     #[inline]
     pub fn is_backlogged(&self) -> bool {
-        self.lent_to_send > 0 && self.tx.backlog() > 0
+        self.lent_to_send > 0 && self.tx.backlog() > 0 && !self.is_down
     }
 
     /// Sends what is staged, and takes back the buffers of what has been sent.
@@ -228,9 +230,9 @@ impl Socket {
         let (mut backlog, mut refused) = (self.tx.backlog(), 0);
         // In copy mode the call itself sends, up to a budget, and stops at a refused packet.
         while backlog > 0 && (!self.zero_copy || self.busy_poll || self.tx.needs_wakeup()) {
-            refused += usize::from(
-                send(self.fd.as_raw_fd(), &[], MsgFlags::MSG_DONTWAIT) == Err(Errno::EBUSY),
-            );
+            let outcome = send(self.fd.as_raw_fd(), &[], MsgFlags::MSG_DONTWAIT);
+            self.is_down = matches!(outcome, Err(Errno::ENETDOWN | Errno::ENXIO));
+            refused += usize::from(outcome == Err(Errno::EBUSY));
             let before = std::mem::replace(&mut backlog, self.tx.backlog());
             if self.zero_copy || backlog == before {
                 break;

@@ -74,6 +74,7 @@ impl Socket {
             zero_copy: false,
             multi_buffer: binding.multi_buffer,
             busy_poll: binding.busy_poll,
+            is_down: false,
             ring_size: size,
             lent_to_receive: 0,
             lent_to_send: 0,

@@ -164,6 +164,12 @@ impl Underlay {
             .collect()
     }
 
+    /// Asks the kernel before saying no: the news of a carrier can trail the first frame by a second.
+    pub fn is_up(&mut self, id: InterfaceId) -> bool {
+        let Attached { name, link, .. } = &self.interfaces[id.index()];
+        link.is_up || self.netlink.link(name).is_ok_and(|link| link.is_some_and(|link| link.is_up))
+    }
+
     pub fn underlay_interface(&self, index: u32) -> Option<&Attached> {
         self.interfaces
             .iter()

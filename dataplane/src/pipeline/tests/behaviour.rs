@@ -112,6 +112,72 @@ fn a_vlan_tag_in_the_payload_hides_no_port_from_policy() {
 }
 
 #[test]
+fn a_tag_in_the_payload_carries_no_frame_past_a_check() {
+    let rules = "policy.rule = [{ from = 30, action = 'deny' }]\npolicy.group = [{ prefix = '10.1.0.10', sgt = 30 }]";
+    let native = config("vxlan-gbp", "198.18.0.", rules)
+        .replace("port = [", "port = [{ interface = 'access', vlan = 9, segment = 'lan' }, ");
+    let mut writer = TableWriter::new(&Config::parse(&native).unwrap()).unwrap();
+    writer.add_station(PortId(1), MacAddr(mac(10))).unwrap();
+    writer.add_station(PortId(2), MacAddr(mac(11))).unwrap();
+    let mut pipeline = Pipeline::new(writer.tables().clone());
+    let under = |kind: [u8; 2], vlan, frame: Vec<u8>| {
+        [&frame[..12], &kind, &[0, vlan], &frame[12..]].concat()
+    };
+    let from_10 = || udp((mac(10), mac(11)), "10.1.0.10", "10.1.0.11", 9, b"");
+    let from_11 = || udp((mac(11), mac(10)), "10.1.0.11", "10.1.0.10", 9, b"");
+    for kind in [[0x81, 0], [0x88, 0xa8]] {
+        for (interface, frame, reason) in [
+            (ACCESS, tagged(&under(kind, 0, from_10()), 0), DropReason::NestedVlan),
+            (ACCESS, tagged(&under(kind, 7, from_10()), 0), DropReason::Policy),
+            (TRUNK, tagged(&under(kind, 9, from_11()), 5), DropReason::NestedVlan),
+        ] {
+            assert_eq!(
+                run(&mut pipeline, interface, &frame).0,
+                Verdict::Drop(reason),
+                "{}",
+                hex::encode(frame)
+            );
+        }
+    }
+}
+
+#[test]
+fn a_broadcast_mac_does_not_hide_the_destinations_group() {
+    let policy = "policy.rule = [{ to = 20, action = 'deny' }]\npolicy.group = [{ mac = '02:00:00:00:00:0b', sgt = 20 }]";
+    let mut pipeline = pipeline("vxlan-gbp", "198.18.0.", policy);
+    for (to, to_trunk) in
+        [("10.1.0.11", Verdict::Drop(DropReason::Policy)), ("10.1.0.255", Verdict::Send(TRUNK))]
+    {
+        let frame = udp((mac(10), [0xff; 6]), "10.1.0.10", to, 9, b"");
+        let (mut buffer, mut copies) = (buffer_with(&frame), Spare::new());
+        let mut batch = [Packet::received(&mut buffer, frame.len(), ACCESS)];
+        pipeline.process(&mut batch, Duration::ZERO);
+        pipeline.flood(&batch[0], &mut copies, Duration::ZERO);
+        assert_eq!(copies.last_two, [to_trunk, Verdict::Send(UNDERLAY)]);
+    }
+}
+
+#[test]
+fn a_held_packet_does_not_report_its_sender_again() {
+    let mut pipeline = pipeline("vxlan-gbp", "198.18.0.", "");
+    let frame = udp((mac(12), GATEWAY), "10.1.0.12", "10.1.0.99", 9, b"");
+    for (second, attempt) in [Attempt::First, Attempt::Again, Attempt::Last].into_iter().enumerate()
+    {
+        pipeline.retry(
+            &mut Packet::received(&mut buffer_with(&frame), frame.len(), ACCESS),
+            Duration::from_secs(second as u64),
+            attempt,
+        );
+        let notices: Vec<_> = std::iter::from_fn(|| pipeline.notice_queue.pop()).collect();
+        assert!(notices.iter().any(|notice| matches!(notice, Notice::Probe { .. })));
+        assert_eq!(
+            notices.iter().any(|notice| matches!(notice, Notice::Seen { .. })),
+            attempt == Attempt::First
+        );
+    }
+}
+
+#[test]
 fn flows_that_differ_in_one_field_spread_over_source_ports_and_locators() {
     let mut pipeline = pipeline("vxlan-gbp", "198.18.0.", "");
     let by_port: Vec<_> = (0..250).map(|number| routed("10.2.0.7", 1000 + number, b"")).collect();

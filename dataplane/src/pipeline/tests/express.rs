@@ -125,7 +125,11 @@ fn lanes_and_the_general_path_agree_on_damaged_frames_of_every_shape() {
                         "{encap} {rloc} {policy} {}",
                         hex::encode(&frame[..frame.len().min(150)])
                     );
-                    assert_eq!(packet.verdict(), general.retry(&mut alone, now, true), "{context}");
+                    assert_eq!(
+                        packet.verdict(),
+                        general.retry(&mut alone, now, Attempt::First),
+                        "{context}"
+                    );
                     if matches!(packet.verdict(), Verdict::Send(_)) {
                         assert_eq!(
                             hex::encode(packet.bytes()),
@@ -167,19 +171,9 @@ fn every_plain_frame_takes_a_lane() {
 
 #[test]
 fn no_packet_makes_the_pipeline_allocate() {
-    struct Spare(Option<&'static mut [u8]>);
-    impl Copies<'static> for Spare {
-        fn buffer(&mut self, _: usize) -> Option<&'static mut [u8]> {
-            self.0.take()
-        }
-        fn dispose(&mut self, copy: Packet<'static>, _: Verdict) {
-            self.0 = Some(copy.into_buffer());
-        }
-    }
     let mut random = SmallRng::seed_from_u64(2);
     let writer = node(&config("vxlan-gbp", "198.18.0.", &format!("{RULES}{BY_MAC}")));
-    let (mut pipeline, mut spare) =
-        (Pipeline::new(writer.tables().clone()), Spare(Some(vec![0; 2048].leak())));
+    let (mut pipeline, mut spare) = (Pipeline::new(writer.tables().clone()), Spare::new());
     let mut kinds = std::collections::HashSet::new();
     for (interface, plain) in plain_frames().iter().cycle().take(30) {
         let frames: Vec<_> =

@@ -110,3 +110,25 @@ fn run(pipeline: &mut Pipeline, interface: InterfaceId, frame: &[u8]) -> (Verdic
     pipeline.process(&mut batch, Duration::ZERO);
     (batch[0].verdict(), batch[0].bytes().to_vec())
 }
+
+/// Makes every flood copy in one buffer.
+struct Spare {
+    buffer: Option<&'static mut [u8]>,
+    last_two: [Verdict; 2],
+}
+
+impl Spare {
+    fn new() -> Self {
+        Self { buffer: Some(vec![0; 2048].leak()), last_two: [Verdict::Undecided; 2] }
+    }
+}
+
+impl Copies<'static> for Spare {
+    fn buffer(&mut self, _: usize) -> Option<&'static mut [u8]> {
+        self.buffer.take()
+    }
+
+    fn dispose(&mut self, copy: Packet<'static>, verdict: Verdict) {
+        (self.buffer, self.last_two) = (Some(copy.into_buffer()), [self.last_two[1], verdict]);
+    }
+}

@@ -82,10 +82,16 @@ impl TableWriter {
         Ok(())
     }
 
-    /// Makes the mapping's next packet be reported, or not.
-    pub(crate) fn watch(&mut self, table: TableId, eid: EidAddress, watched: bool) {
+    /// Makes the mapping's next packet be reported, or not, if it came from `source`.
+    pub(crate) fn watch(
+        &mut self,
+        table: TableId,
+        eid: EidAddress,
+        source: MappingSource,
+        watched: bool,
+    ) {
         let route = self.route(table, eid);
-        if route != Route::NONE && route.is_watched() != watched {
+        if self.source_of(route) == Some(source) && route.is_watched() != watched {
             self.set_route(table, eid, route.watched(watched));
         }
     }
