@@ -1,5 +1,7 @@
 //! Nodes and the built-in Map-Server.
 
+use std::time::Duration;
+
 use xtr_lab::MapServer;
 
 use crate::support::config::{KEY, map_server, port, routed, routed_site, static_to, vrf};
@@ -16,6 +18,27 @@ fn without_proxy_replies_the_owning_node_answers() {
         a.host.assert_reaches(&b.host);
         assert_eq!(fabric.lig(100, &b.host.v4)["authoritative"], true);
     }
+}
+
+#[test]
+fn a_mapping_in_use_is_refreshed_before_it_expires_and_an_unused_one_goes() {
+    let pair = Pair::start(Fabric::with_map_server(Family::V4), |fabric, n| {
+        format!("[mapping]\nttl = 1\n{}{}", fabric.server(), routed_site("lisp", n))
+    });
+    let Pair { a, b, .. } = &pair.admitted();
+    a.host.assert_reaches(&b.host);
+    let socket = a.host.udp(&a.host.v4, 0);
+    let left = |eid| a.edge.row("map-cache", 100, eid).map(|row| row["expires_in"].as_u64());
+    // A minute is the shortest TTL that the protocol has, so the packets are paced.
+    let pace = Duration::from_millis(250);
+    let unused_has_expired = || {
+        std::thread::sleep(pace);
+        socket.send_to(b"still here", (&*b.host.v4, 9))?;
+        assert!(left(&b.host.v4).is_some(), "the mapping in use has lapsed");
+        Ok(left(&b.host.v6).is_none().then(|| left(&b.host.v4)))
+    };
+    let left = xtr_lab::wait_for("expiry", Duration::from_secs(120), unused_has_expired).unwrap();
+    assert!(left.flatten().is_some_and(|seconds| (20..60).contains(&seconds)), "{left:?}");
 }
 
 #[test]

@@ -48,7 +48,12 @@ impl<'t, const WORDS: usize> ExactView<'t, WORDS> {
             let product = u128::from(hash ^ word) * GOLDEN_RATIO;
             product as u64 ^ (product >> 64) as u64
         };
-        key.iter().fold(self.seed, step) as usize
+        // A wide key's first word only names the table, and needs no round of its own.
+        (if WORDS == 1 {
+            step(self.seed, &key[0])
+        } else {
+            key[1..].iter().fold(self.seed ^ key[0], step)
+        }) as usize
     }
 
     #[inline(always)]

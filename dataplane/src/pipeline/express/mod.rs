@@ -1,6 +1,6 @@
 //! The express lanes: plain unicast IP between a known host and a ready tunnel or host.
 //!
-//! Nearly all traffic is of this kind, and handling only it takes a quarter of the instructions. A
+//! Nearly all traffic is of this kind, and handling only it takes a third of the instructions. A
 //! lane is one loop over the batch, compiled for one shape of packet so that every offset is a
 //! constant. It never drops, holds or reports: at the first doubt it leaves the packet as it was to
 //! the general path, which defines what is right. A test runs both on the same packets.
@@ -16,7 +16,7 @@ use crate::tables::{Interface, View, Walk};
 
 /// How many packets ahead a frame's headers are fetched. Half as far ahead they have arrived, and
 /// the destination's table entry is fetched.
-const LOOKAHEAD: usize = 16;
+const LOOKAHEAD: usize = 12;
 
 /// A lane, and a number under 32 that no other lane of its direction has.
 type Choice = (fn(&Context<'_>, &mut [Packet<'_>], &mut Deferred) -> usize, u32);
