@@ -63,6 +63,20 @@ fn routed_traffic_crosses_to_a_vxlan_device_with_and_without_gbp() {
     }
 }
 
+#[test]
+fn a_vxlan_device_finds_routed_hosts_by_arp_and_nd() {
+    for family in Family::BOTH {
+        routed_with_kernel(family, "vxlan", |local, remote| {
+            format!(
+                "ip link add tunnel address {PEER_MAC} mtu 1500 up type vxlan id 100 local {local} remote {remote} dstport 4789
+                 ip address add 2001:db8:9::2/64 dev tunnel nodad
+                 ip route add 10.1.0.0/24 dev tunnel
+                 ip route add 2001:db8:1::/64 dev tunnel"
+            )
+        });
+    }
+}
+
 /// Machine 2, with a bridge that joins a VXLAN device to host 20. `ends` says where it floods.
 fn kernel_bridge(fabric: &Fabric, ends: &str) -> (Machine, Host) {
     let peer = fabric.attach(2);

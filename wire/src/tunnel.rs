@@ -190,30 +190,31 @@ impl TunnelHeader {
     }
 }
 
-/// A VXLAN header made once for a tunnel, to which each packet adds only its tag.
+/// A VXLAN header made once for a tunnel, to which each packet adds only its group.
 #[derive(Clone, Copy, Debug)]
 pub struct VxlanHeader {
-    untagged: u64,
-    /// All ones where the format has room for a tag.
-    tag_mask: u64,
+    without_group: [u8; HEADER_LEN],
+    /// All ones where the format has room for a group.
+    group_mask: u32,
 }
 
 impl VxlanHeader {
     /// `None` for the other formats.
-    pub fn new(format: Format, vni: u32, dont_learn: bool) -> Option<Self> {
-        let header =
-            TunnelHeader { vni, payload: Payload::Ethernet, tag: GroupTag::default(), dont_learn };
-        let tag_mask = if format == Format::VxlanGbp { u64::MAX } else { 0 };
-        format
-            .needs_ethernet()
-            .then(|| Self { untagged: u64::from_le_bytes(header.emit(format)), tag_mask })
+    pub fn new(format: Format, vni: u32, dont_learn: bool, applied: bool) -> Option<Self> {
+        let header = TunnelHeader {
+            vni,
+            payload: Payload::Ethernet,
+            tag: GroupTag { group: 0, applied },
+            dont_learn,
+        };
+        let group_mask = if format == Format::VxlanGbp { u32::MAX } else { 0 };
+        format.needs_ethernet().then(|| Self { without_group: header.emit(format), group_mask })
     }
 
     #[inline(always)]
-    pub fn with(&self, tag: GroupTag) -> [u8; HEADER_LEN] {
-        let applied = if tag.applied { u64::from(GBP_APPLIED) << 8 } else { 0 };
-        let fields = u64::from(tag.group.swap_bytes()) << 16 | applied;
-        let tag = if fields == 0 { 0 } else { fields | u64::from(GBP_GROUP) };
-        (self.untagged | tag & self.tag_mask).to_le_bytes()
+    pub fn with(&self, group: u16) -> [u8; HEADER_LEN] {
+        let flag = if group == 0 { 0 } else { GBP_GROUP };
+        let added = (u32::from(group).swap_bytes() | u32::from(flag)) & self.group_mask;
+        (u64::from_le_bytes(self.without_group) | u64::from(added)).to_le_bytes()
     }
 }

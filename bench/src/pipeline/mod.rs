@@ -6,12 +6,13 @@ mod frames;
 mod scene;
 
 use std::hint::black_box;
+use std::sync::Barrier;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
 use self::driver::Driver;
-use self::scene::{Path, Scene};
+use self::scene::{Path, Scene, Traffic};
 use crate::population::Population;
 use crate::report::{Outcome, Target};
 use crate::settings::Settings;
@@ -21,30 +22,50 @@ const BY_SIZE: &str = "Pipeline alone, one core: encapsulation by number of mapp
 const BY_PATH: &str = "Pipeline alone, one core: each path with 1000 hosts";
 const DISTURBED: &str = "Pipeline alone, with the second core busy";
 
+const SECOND_WORKER: &str = "a second worker";
+
 const CHANGES_A_SECOND: u32 = 100_000;
 const SMALL: usize = 1000;
 
-/// Many short turns, so that the machine's drift falls on all cases alike.
-#[derive(Clone, Copy)]
-struct Plan {
-    rounds: usize,
-    turn: Duration,
-    sizes: [usize; 3],
+/// One scene, and the cell that its rate goes in.
+struct Case {
+    table: &'static str,
+    subject: &'static str,
+    metric: String,
+    scene: Scene,
+    /// The row of [`DISTURBED`], if it is also measured while it changes.
+    changing: Option<String>,
 }
+
+const PATHS: [(&str, Path, Population); 8] = [
+    ("encapsulate IPv4", Path::Encapsulate, Population::Ipv4Hosts),
+    ("decapsulate IPv4", Path::Decapsulate, Population::Ipv4Hosts),
+    ("encapsulate IPv6", Path::Encapsulate, Population::Ipv6Hosts),
+    ("decapsulate IPv6", Path::Decapsulate, Population::Ipv6Hosts),
+    ("encapsulate IPv4, no policy", Path::EncapsulateUnchecked, Population::Ipv4Hosts),
+    ("encapsulate IPv4 in IPv6", Path::EncapsulateInIpv6, Population::Ipv4Hosts),
+    ("bridge into the fabric", Path::BridgeOut, Population::Ipv4Hosts),
+    ("bridge from the fabric", Path::BridgeIn, Population::Ipv4Hosts),
+];
 
 pub fn run(settings: &Settings) -> Result<Outcome> {
     let real = [SMALL, 100_000, 1_000_000];
-    let (rounds, turn, sizes) =
-        settings.effort.pick((1, 2, [SMALL, 2000, 5000]), (15, 40, real), (41, 100, real));
-    let plan = Plan { rounds, turn: Duration::from_millis(turn), sizes };
+    let (rounds, sizes) = settings.effort.pick((1, [SMALL, 2000, 5000]), (41, real), (121, real));
+    let (turn, other_core) =
+        (Duration::from_millis(settings.effort.pick(2, 25, 25)), settings.cores.tester);
     cpu::on_core(settings.cores.contender, || {
-        let mut outcome = Outcome::default();
-        let mut driver = Driver::new();
-        by_path(plan, &mut driver, &mut outcome)?;
-        for population in Population::ALL {
-            by_size(plan, population, settings.cores.tester, &mut driver, &mut outcome)?;
+        let (mut outcome, mut cases, mut drivers) =
+            (Outcome::default(), cases(sizes)?, [Driver::new(), Driver::new()]);
+        cases.iter().try_for_each(|case| drivers[0].verify(&case.scene))?;
+        // Every case takes a short turn in each round, so that the machine's drift falls on all alike.
+        for _ in 0..rounds {
+            interrupt::check()?;
+            for case in &mut cases {
+                measure(case, turn, other_core, &mut drivers[0], &mut outcome)?;
+            }
+            two_workers(&cases[0].scene.traffic, turn, other_core, &mut drivers, &mut outcome)?;
         }
-        two_workers(plan, settings.cores.tester, &mut driver, &mut outcome)?;
+        outcome.targets = targets(&cases, &outcome);
         outcome
             .notes
             .push("The pipeline's figures leave out all I/O: they are not wire rates.".to_owned());
@@ -52,131 +73,115 @@ pub fn run(settings: &Settings) -> Result<Outcome> {
     })
 }
 
-fn by_path(plan: Plan, driver: &mut Driver, outcome: &mut Outcome) -> Result<()> {
-    let (v4, v6) = (Population::Ipv4Hosts, Population::Ipv6Hosts);
-    let cases = [
-        ("encapsulate IPv4", Path::Encapsulate, v4),
-        ("decapsulate IPv4", Path::Decapsulate, v4),
-        ("encapsulate IPv6", Path::Encapsulate, v6),
-        ("decapsulate IPv6", Path::Decapsulate, v6),
-        ("encapsulate IPv4, no policy", Path::EncapsulateUnchecked, v4),
-        ("encapsulate IPv4 in IPv6", Path::EncapsulateInIpv6, v4),
-        ("bridge into the fabric", Path::BridgeOut, v4),
-        ("bridge from the fabric", Path::BridgeIn, v4),
-    ];
-    let scenes = cases.map(|(_, path, population)| Scene::new(path, population, SMALL));
-    let scenes = scenes.into_iter().collect::<Result<Vec<_>>>()?;
-    scenes.iter().try_for_each(|scene| driver.verify(scene))?;
-    for _ in 0..plan.rounds {
-        for ((name, ..), scene) in cases.iter().zip(&scenes) {
-            interrupt::check()?;
-            let rate = driver.measure(&scene.traffic, plan.turn)?;
-            outcome.record(BY_PATH, name, "rate", "Mpps", rate);
-            outcome.record(BY_PATH, name, "cost", "cycles a packet", megahertz() / rate);
+fn cases(sizes: [usize; 3]) -> Result<Vec<Case>> {
+    let mut cases = Vec::new();
+    for (subject, path, population) in PATHS {
+        let scene = Scene::new(path, population, SMALL)?;
+        cases.push(Case {
+            table: BY_PATH,
+            subject,
+            metric: "rate".to_owned(),
+            scene,
+            changing: None,
+        });
+    }
+    for population in Population::ALL {
+        for size in sizes {
+            let (subject, scene) =
+                (population.name(), Scene::new(Path::Encapsulate, population, size)?);
+            let changing = (size == sizes[2])
+                .then(|| format!("{size} {subject}, {CHANGES_A_SECOND} changes a second"));
+            cases.push(Case { table: BY_SIZE, subject, metric: size.to_string(), scene, changing });
         }
     }
-    for (name, ..) in &cases[..2] {
-        let rate = outcome.row(BY_PATH, name, "rate").expect("just recorded").median();
-        outcome.targets.push(Target::at_least(
+    Ok(cases)
+}
+
+fn measure(
+    case: &mut Case,
+    turn: Duration,
+    other_core: usize,
+    driver: &mut Driver,
+    outcome: &mut Outcome,
+) -> Result<()> {
+    let rate = driver.measure(&case.scene.traffic, turn)?;
+    outcome.record(case.table, case.subject, &case.metric, "Mpps", rate);
+    if case.table == BY_PATH {
+        outcome.record(BY_PATH, case.subject, "cost", "cycles a packet", megahertz() / rate);
+    }
+    if let Some(row) = &case.changing {
+        let disturbed = churn::during(&mut case.scene, CHANGES_A_SECOND, other_core, |traffic| {
+            driver.measure(traffic, turn)
+        })?;
+        outcome.record(DISTURBED, row, "alone", "Mpps", rate);
+        outcome.record(DISTURBED, row, "with it", "Mpps", disturbed);
+    }
+    Ok(())
+}
+
+fn targets(cases: &[Case], outcome: &Outcome) -> Vec<Target> {
+    let row = |table, subject, metric: &str| {
+        outcome.row(table, subject, metric).expect("it was measured")
+    };
+    let disturbed =
+        |subject| row(DISTURBED, subject, "with it").ratio_to(row(DISTURBED, subject, "alone"));
+    let mut targets = Vec::new();
+    for (name, ..) in &PATHS[..2] {
+        let rate = row(BY_PATH, name, "rate").median();
+        targets.push(Target::at_least(
             format!("pipeline Mpps, {SMALL} mappings, {name}"),
             rate,
             37.0,
         ));
     }
-    Ok(())
-}
-
-fn by_size(
-    plan: Plan,
-    population: Population,
-    other_core: usize,
-    driver: &mut Driver,
-    outcome: &mut Outcome,
-) -> Result<()> {
-    let name = population.name();
-    let scenes = plan.sizes.map(|size| Scene::new(Path::Encapsulate, population, size));
-    let mut scenes = scenes.into_iter().collect::<Result<Vec<_>>>()?;
-    scenes.iter().try_for_each(|scene| driver.verify(scene))?;
-    let [small, _, large] = plan.sizes.map(|size| size.to_string());
-    let changing = format!("{large} {name}, {CHANGES_A_SECOND} changes a second");
-    for _ in 0..plan.rounds {
-        interrupt::check()?;
-        for (size, scene) in plan.sizes.iter().zip(&scenes) {
-            outcome.record(
-                BY_SIZE,
-                name,
-                &size.to_string(),
-                "Mpps",
-                driver.measure(&scene.traffic, plan.turn)?,
-            );
-        }
-        let largest = scenes.last_mut().expect("there are three sizes");
-        outcome.record(
-            DISTURBED,
-            &changing,
-            "alone",
-            "Mpps",
-            driver.measure(&largest.traffic, plan.turn)?,
-        );
-        let rate = churn::during(largest, CHANGES_A_SECOND, other_core, |traffic| {
-            driver.measure(traffic, plan.turn)
-        })?;
-        outcome.record(DISTURBED, &changing, "with it", "Mpps", rate);
+    for Case { subject, metric: size, changing, .. } in cases {
+        let Some(changing) = changing else { continue };
+        let (large, small) =
+            (row(BY_SIZE, subject, size), row(BY_SIZE, subject, &SMALL.to_string()));
+        targets.extend([
+            Target::at_least(format!("pipeline Mpps, {size} {subject}"), large.median(), 14.88),
+            Target::at_least(
+                format!("pipeline, {size} against {SMALL} {subject}"),
+                large.ratio_to(small),
+                0.4,
+            ),
+            Target::at_least(
+                format!("pipeline, changing against quiet, {subject}"),
+                disturbed(changing),
+                0.9,
+            ),
+        ]);
     }
-    let row = |table, subject, metric| outcome.row(table, subject, metric).expect("just recorded");
-    let large_row = row(BY_SIZE, name, &large);
-    let targets = [
-        Target::at_least(format!("pipeline Mpps, {large} {name}"), large_row.median(), 14.88),
-        Target::at_least(
-            format!("pipeline, {large} against {small} {name}"),
-            large_row.ratio_to(row(BY_SIZE, name, &small)),
-            0.4,
-        ),
-        Target::at_least(
-            format!("pipeline, changing against quiet, {name}"),
-            row(DISTURBED, &changing, "with it").ratio_to(row(DISTURBED, &changing, "alone")),
-            0.9,
-        ),
-    ];
-    outcome.targets.extend(targets);
-    Ok(())
+    targets.push(Target::at_least(
+        "pipeline, two workers against one",
+        disturbed(SECOND_WORKER),
+        1.8,
+    ));
+    targets
 }
 
 fn two_workers(
-    plan: Plan,
+    traffic: &Traffic,
+    turn: Duration,
     other_core: usize,
-    driver: &mut Driver,
+    [driver, other]: &mut [Driver; 2],
     outcome: &mut Outcome,
 ) -> Result<()> {
-    let subject = "a second worker";
-    let traffic = &Scene::new(Path::Encapsulate, Population::Ipv4Hosts, SMALL)?.traffic;
-    let mut other = Driver::new();
-    for _ in 0..plan.rounds {
-        interrupt::check()?;
-        // The two cores may differ, so "one worker" is the mean of each alone.
-        let mut on_other = || cpu::on_core(other_core, || other.measure(traffic, plan.turn));
-        outcome.record(
-            DISTURBED,
-            subject,
-            "alone",
-            "Mpps",
-            on_other()?.midpoint(driver.measure(traffic, plan.turn)?),
-        );
-        let both = std::thread::scope(|scope| {
-            let second = scope
-                .spawn(|| cpu::pin(other_core).and_then(|()| other.measure(traffic, plan.turn)));
-            // The new thread starts on this core, and must get off it first.
-            std::thread::yield_now();
-            anyhow::Ok(
-                driver.measure(traffic, plan.turn)?
-                    + second.join().expect("it returns its errors")?,
-            )
+    // The two cores may differ, so "one worker" is the mean of each alone.
+    let alone = cpu::on_core(other_core, || other.measure(traffic, turn))?
+        .midpoint(driver.measure(traffic, turn)?);
+    outcome.record(DISTURBED, SECOND_WORKER, "alone", "Mpps", alone);
+    let start = Barrier::new(2);
+    let both = std::thread::scope(|scope| {
+        let second = scope.spawn(|| {
+            let pinned = cpu::pin(other_core);
+            start.wait();
+            pinned.and_then(|()| other.measure(traffic, turn))
         });
-        outcome.record(DISTURBED, subject, "with it", "Mpps", both?);
-    }
-    let row = |metric| outcome.row(DISTURBED, subject, metric).expect("just recorded");
-    let ratio = row("with it").ratio_to(row("alone"));
-    outcome.targets.push(Target::at_least("pipeline, two workers against one", ratio, 1.8));
+        start.wait();
+        anyhow::Ok(driver.measure(traffic, turn)? + second.join().expect("it returns its errors")?)
+    });
+    outcome.record(DISTURBED, SECOND_WORKER, "with it", "Mpps", both?);
     Ok(())
 }
 

@@ -10,9 +10,10 @@ use xtr_wire::udp::UdpHeader;
 
 use super::ingress::finish_checksum;
 use super::job::{Job, Via};
+use super::neighbor::Message;
 use super::route::Routable;
 use super::{DropReason, Notice, Packet, Pass, Step, Verdict};
-use crate::tables::{Interface, Local, Lookup, Segment, TableId, View};
+use crate::tables::{InterfaceId, Local, Lookup, Segment, TableId, View};
 
 /// The XDP program passes no other port than these three.
 #[inline(always)]
@@ -39,7 +40,7 @@ impl Pass<'_> {
     pub(super) fn handle_tunnel(
         &mut self,
         packet: &mut Packet<'_>,
-        interface: &Interface,
+        interface: InterfaceId,
     ) -> Step<Verdict> {
         let topology = self.view.topology;
         let (ethernet, rest) =
@@ -61,7 +62,13 @@ impl Pass<'_> {
             Payload::Ipv4 => (ether_type::IPV4, job.clone()),
             Payload::Ipv6 => (ether_type::IPV6, job.clone()),
         };
-        finish_checksum(interface, carried, ip_job.inner_mut(packet));
+        finish_checksum(topology.interface(interface), carried, ip_job.inner_mut(packet));
+        if topology.vrf(table).is_some()
+            && port == topology.underlay.udp_ports.vxlan
+            && let Some(request) = Message::parse(job.inner(packet))
+        {
+            return self.answer_peer(packet, &job, &request, interface);
+        }
         // The MACs of routed VXLAN are made up, so nothing looks at them.
         match (topology.segment(table), carried) {
             (Some(segment), _) if header.payload == Payload::Ethernet => {
@@ -102,7 +109,7 @@ impl Pass<'_> {
             // Each node is the gateway of its own ports only.
             return Err(DropReason::NotLocal.into());
         }
-        let (mac, from) = (ethernet.source, sender(packet)?);
+        let (mac, (from, _)) = (ethernet.source, endpoints(packet)?);
         if segment.learns()
             && !dont_learn
             && mac != segment.own_mac
@@ -133,11 +140,11 @@ fn outer<Ip: IpHeader>(bytes: &[u8], accept_zero_checksum: bool) -> Step<(u16, &
     ))
 }
 
-/// The outer source of a tunnel packet that still has its outer headers.
-pub(super) fn sender(packet: &Packet<'_>) -> Step<Rloc> {
+/// The outer source and destination of a tunnel packet that still has its outer headers.
+pub(super) fn endpoints(packet: &Packet<'_>) -> Step<(Rloc, Rloc)> {
+    fn of<Ip: IpHeader>(bytes: &[u8]) -> Option<(Rloc, Rloc)> {
+        Ip::parse(bytes).map(|(ip, _)| (ip.source().into(), ip.destination().into()))
+    }
     let bytes = packet.bytes().get(EthernetHeader::LEN..).unwrap_or_default();
-    let v4 = Ipv4Header::parse(bytes).map(|(ip, _)| ip.source().into());
-    Ok(v4
-        .or_else(|| Ipv6Header::parse(bytes).map(|(ip, _)| ip.source().into()))
-        .ok_or(DropReason::Malformed)?)
+    Ok(of::<Ipv4Header>(bytes).or_else(|| of::<Ipv6Header>(bytes)).ok_or(DropReason::Malformed)?)
 }

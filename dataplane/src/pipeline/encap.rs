@@ -102,7 +102,7 @@ pub fn write_vxlan(head: &mut Head, template: &VxlanTemplate, outer: Outer, len:
         ethernet.ether_type = carried(outer.payload).into();
         head
     };
-    let (head, _) = put(head, &template.header.with(outer.tag));
+    let (head, _) = put(head, &template.header.with(outer.tag.group));
     let udp_len = UdpHeader::LEN + MAX_OVERHEAD - head.len() + len;
     let (head, udp) = put(head, &template.udp);
     fill_udp(udp, udp_len, outer.flow_hash);

@@ -21,7 +21,7 @@ impl Pass<'_> {
         let topology = self.view.topology;
         let port = match packet.origin() {
             Origin::Interface(id) => match topology.interface(id) {
-                interface if interface.is_underlay => return self.handle_tunnel(packet, interface),
+                interface if interface.is_underlay => return self.handle_tunnel(packet, id),
                 interface => port_of(interface, packet)?,
             },
             Origin::Port(port) => port,

@@ -17,6 +17,7 @@ mod limits;
 mod neighbor;
 mod notices;
 mod packet;
+mod peer_neighbor;
 mod policy;
 mod route;
 #[cfg(test)]

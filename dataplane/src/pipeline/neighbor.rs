@@ -57,7 +57,38 @@ impl Message {
         }
     }
 
-    fn question(&self) -> Option<IpAddr> {
+    /// Whether it is a duplicate-address probe or an announcement, which only `target`'s owner may answer.
+    pub fn is_about(&self, target: IpAddr) -> bool {
+        self.claim.is_unspecified() || self.claim == target
+    }
+
+    /// Makes `packet` the answer to this request, and returns its destination and EtherType.
+    pub fn write_reply(
+        &self,
+        packet: &mut Packet<'_>,
+        mac: MacAddr,
+        is_router: bool,
+    ) -> Step<(MacAddr, u16)> {
+        match (&self.kind, self.claim) {
+            (Kind::Arp(arp), _) => {
+                packet.replace(arp.reply(mac).as_bytes());
+                Ok((self.mac, ether_type::ARP))
+            }
+            (&Kind::Discovery(Discovery::NeighborSolicitation { target }), IpAddr::V6(from)) => {
+                let from = Some(from).filter(|from| !from.is_unspecified());
+                packet.replace(
+                    NeighborPacket::advertisement(target, mac, is_router, from).as_bytes(),
+                );
+                Ok((
+                    from.map_or(MacAddr::of_group(ndp::ALL_NODES.into()), |_| self.mac),
+                    ether_type::IPV6,
+                ))
+            }
+            _ => Err(DropReason::Unsupported.into()),
+        }
+    }
+
+    pub fn question(&self) -> Option<IpAddr> {
         match self.kind {
             Kind::Arp(arp) if arp.is_request() => Some(arp.target().into()),
             Kind::Discovery(Discovery::NeighborSolicitation { target }) => Some(target.into()),
@@ -92,11 +123,9 @@ impl Pass<'_> {
         if let Some(target) =
             message.question().filter(|_| is_ours_alone || ethernet.destination.is_group())
         {
-            // A duplicate-address probe or an announcement must hear only from the address's owner.
-            let is_about_itself = message.claim.is_unspecified() || message.claim == target;
             let answer = match (segment.arp(), segment.vrf) {
                 _ if segment.is_gateway(target) => Some(port.own_mac),
-                _ if is_about_itself => None,
+                _ if message.is_about(target) => None,
                 (ArpMode::Proxy, Some(vrf)) => {
                     self.proxy(segment, vrf, port, message.claim, target)?
                 }
@@ -107,14 +136,9 @@ impl Pass<'_> {
                 if !self.limits_for(job).answers.allows(ANSWERS_PER_SECOND, self.now) {
                     return Err(DropReason::RateLimit.into());
                 }
-                return Err(self.answer(
-                    packet,
-                    port,
-                    &message,
-                    ethernet.source,
-                    mac,
-                    segment.is_gateway(target),
-                ));
+                let (to, carried) = message.write_reply(packet, mac, segment.is_gateway(target))?;
+                self.counters.answered.add(1);
+                return Err(encap::send_payload(packet, port, to, mac, carried));
             }
         }
         if segment.switches && !is_ours_alone { Ok(()) } else { Err(Verdict::Consumed) }
@@ -188,33 +212,6 @@ impl Pass<'_> {
             }
             _ => Ok(None),
         }
-    }
-
-    fn answer(
-        &mut self,
-        packet: &mut Packet<'_>,
-        port: &Port,
-        request: &Message,
-        asker: MacAddr,
-        mac: MacAddr,
-        is_router: bool,
-    ) -> Verdict {
-        let (to, carried) = match (&request.kind, request.claim) {
-            (Kind::Arp(arp), _) => {
-                packet.replace(arp.reply(mac).as_bytes());
-                (asker, ether_type::ARP)
-            }
-            (&Kind::Discovery(Discovery::NeighborSolicitation { target }), IpAddr::V6(from)) => {
-                let from = Some(from).filter(|from| !from.is_unspecified());
-                packet.replace(
-                    NeighborPacket::advertisement(target, mac, is_router, from).as_bytes(),
-                );
-                (from.map_or(MacAddr::of_group(ndp::ALL_NODES.into()), |_| asker), ether_type::IPV6)
-            }
-            _ => return DropReason::Unsupported.into(),
-        };
-        self.counters.answered.add(1);
-        encap::send_payload(packet, port, to, mac, carried)
     }
 
     /// Asks again for a cached binding that a frame from the fabric contradicts.

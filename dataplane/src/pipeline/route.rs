@@ -83,7 +83,7 @@ impl Pass<'_> {
         address: Address,
         entry: Entry,
     ) -> Step<bool> {
-        let from = decap::sender(packet)?;
+        let (from, _) = decap::endpoints(packet)?;
         if self.view.can_resolve() {
             self.notify(Notice::Stray { table: job.table, address, from });
         }

@@ -65,7 +65,7 @@ pub enum OuterIp {
     V6(Ipv6Header),
 }
 
-/// All the headers of VXLAN over IPv4, ready to be copied.
+/// All the headers of VXLAN over IPv4, ready to be copied. A is set if the remote group is known.
 #[derive(Clone, Copy)]
 #[repr(C)]
 pub struct VxlanTemplate {
@@ -127,7 +127,7 @@ impl Tunnel {
             Encap::Lisp => (Format::Lisp, ports.lisp),
             Encap::LispGpe => (Format::LispGpe, ports.lisp),
         };
-        let mut tunnel = Self {
+        Some(Self {
             vxlan: None,
             ethernet: EthernetHeader::new(hop.neighbor_mac, hop.own_mac, ether_type),
             ip,
@@ -150,14 +150,22 @@ impl Tunnel {
             room: hop.mtu.saturating_sub((ip_len + UdpHeader::LEN + tunnel::HEADER_LEN) as u16),
             last_hash: u16::MAX,
             remote_group: RemoteGroup::Unknown,
+        })
+    }
+
+    /// Readies it for the express lanes, to hosts of this group.
+    pub fn prebuilt(self, remote_group: RemoteGroup) -> Self {
+        let Self { ethernet, ip, udp, inner_ethernet, format, vni, dont_learn, .. } = self;
+        let vxlan = match (
+            ip,
+            VxlanHeader::new(format, vni, dont_learn, remote_group != RemoteGroup::Unknown),
+        ) {
+            (OuterIp::V4(ip), Some(header)) => {
+                Some(VxlanTemplate { ethernet, ip, udp, inner_ethernet, header })
+            }
+            _ => None,
         };
-        if let (OuterIp::V4(ip), Some(header)) =
-            (ip, VxlanHeader::new(format, tunnel.vni, tunnel.dont_learn))
-        {
-            let Self { ethernet, udp, inner_ethernet, .. } = tunnel;
-            tunnel.vxlan = Some(VxlanTemplate { ethernet, ip, udp, inner_ethernet, header });
-        }
-        Some(tunnel)
+        Self { remote_group, vxlan, ..self }
     }
 
     #[inline]

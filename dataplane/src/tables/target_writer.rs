@@ -228,5 +228,5 @@ fn tunnel(tables: &Tables, recipe: &Recipe, locator: &Locator, hop: &NextHop) ->
     let topology = &tables.topology;
     let instance = topology.instance(recipe.table)?;
     let tunnel = Tunnel::new(&topology.underlay, instance, locator.address, hop, recipe.mac)?;
-    Some(Tunnel { remote_group: recipe.remote_group, ..tunnel })
+    Some(tunnel.prebuilt(recipe.remote_group))
 }

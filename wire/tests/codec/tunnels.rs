@@ -50,8 +50,10 @@ fn each_format_has_its_bytes_in_both_directions() {
             emitted.extend(header.emit_shim());
         }
         assert_eq!(hex::encode(&emitted), bytes, "{format:?}");
-        if let Some(prebuilt) = VxlanHeader::new(format, header.vni, header.dont_learn) {
-            assert_eq!(hex::encode(prebuilt.with(header.tag)), bytes);
+        if let Some(prebuilt) =
+            VxlanHeader::new(format, header.vni, header.dont_learn, header.tag.applied)
+        {
+            assert_eq!(hex::encode(prebuilt.with(header.tag.group)), bytes);
         }
         emitted.push(0x45);
         assert_eq!(TunnelHeader::parse(family, &emitted), Ok((header, &[0x45][..])), "{format:?}");
