@@ -39,6 +39,10 @@ pub struct Counters {
     pub encapsulated: Counter,
     pub decapsulated: Counter,
     pub answered: Counter,
+    /// Free buffers in this thread's cache, and those lent to its sockets in each direction.
+    pub buffers_cached: Counter,
+    pub buffers_receiving: Counter,
+    pub buffers_sending: Counter,
     drops: [Counter; DropReason::ALL.len()],
     rule_hits: [Counter; Policy::MAX_RULES + 1],
 }
