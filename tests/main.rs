@@ -3,19 +3,25 @@
 
 mod support;
 
+mod border;
 mod bridged;
 mod commands;
 mod demo;
 mod dissector;
 mod gateway;
 mod hosts;
+mod interop;
 mod kernel_peer;
 mod lifecycle;
+mod mapping_system;
 mod mobility;
 mod oor_peer;
+mod operator;
 mod policy;
+mod recovery;
 mod resolution;
 mod routed;
+mod stress;
 mod suppression;
 mod tunnel_header;
 mod underlay;

@@ -75,6 +75,9 @@ pub struct Part {
     /// Set by `xtr run`: stop when that process is gone
     #[arg(long, hide = true, value_name = "PID")]
     pub supervisor: Option<u32>,
+    /// Set by `xtr run`: start from the copy of the configuration in this run directory
+    #[arg(long, hide = true, value_name = "RUN_DIR")]
+    pub resume: Option<PathBuf>,
 }
 
 #[derive(clap::Args)]

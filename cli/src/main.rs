@@ -16,9 +16,9 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::Parser;
 use tracing_subscriber::EnvFilter;
-use xtr_model::config::{Config, MapServerConfig};
+use xtr_model::config::MapServerConfig;
 
-use args::{Args, Command, Part};
+use args::{Args, Command};
 
 fn main() -> ExitCode {
     let args = Args::parse();
@@ -37,21 +37,14 @@ fn run(command: Command) -> Result<ExitCode> {
     match command {
         Command::Run(file) => return supervisor::run(&file.config),
         Command::Demo(options) => return demo::run(&options),
-        Command::Forward(part) => xtr_dataplane::run(prepare(&part)?)?,
-        Command::Agent(part) => xtr_control_agent::run(prepare(&part)?)?,
+        Command::Forward(part) => supervisor::forward(&part)?,
+        Command::Agent(part) => supervisor::agent(&part)?,
         Command::MapServer(file) => xtr_map_server::run(MapServerConfig::load(&file.config)?)?,
         Command::Check(file) => check::run(&file.config)?,
         Command::Show(options) => show::run(&options)?,
         Command::Lig(options) => lig::run(&options)?,
     }
     Ok(ExitCode::SUCCESS)
-}
-
-fn prepare(part: &Part) -> Result<Config> {
-    if let Some(pid) = part.supervisor {
-        supervisor::die_with(pid)?;
-    }
-    Ok(Config::load(&part.file.config)?)
 }
 
 fn start_logging() {

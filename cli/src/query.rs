@@ -54,7 +54,10 @@ impl Endpoint {
 fn ask<Row: DeserializeOwned>(mut stream: &UnixStream, view: View) -> Result<Vec<Row>> {
     stream.set_read_timeout(Some(TIMEOUT))?;
     let mut line = Vec::new();
-    channel::encode(&Open::Query { version: channel::VERSION, view }, &mut line);
+    channel::encode(
+        &Open::Query { version: channel::VERSION, view, filter: Default::default() },
+        &mut line,
+    );
     stream.write_all(&line)?;
     read_rows(BufReader::new(stream))
 }

@@ -17,6 +17,7 @@ use tracing::{error, warn};
 use xtr_model::channel::View;
 use xtr_model::config::Config;
 
+use crate::args::Part;
 use crate::query::Endpoint;
 
 const START_POLL: Duration = Duration::from_millis(2);
@@ -25,6 +26,21 @@ const FIRST_BACK_OFF: Duration = Duration::from_millis(50);
 const LONGEST_BACK_OFF: Duration = Duration::from_secs(5);
 /// A process that ran this long is restarted at once.
 const STEADY: Duration = Duration::from_secs(10);
+
+pub fn forward(part: &Part) -> Result<()> {
+    xtr_dataplane::run(prepare(part)?, &part.file.config)
+}
+
+pub fn agent(part: &Part) -> Result<()> {
+    xtr_control_agent::run(prepare(part)?, &part.file.config)
+}
+
+fn prepare(part: &Part) -> Result<Config> {
+    if let Some(pid) = part.supervisor {
+        die_with(pid)?;
+    }
+    Ok(Config::load(&part.file.config)?)
+}
 
 pub fn run(config_path: &Path) -> Result<ExitCode> {
     let run_dir = Config::load(config_path)?.run_dir;

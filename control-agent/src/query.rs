@@ -30,7 +30,7 @@ impl Query {
                 let source = self.source.filter(|source| source.is_ipv4() == wanted.is_ipv4());
                 (source.unwrap_or(wanted), wanted)
             }
-            EidAddress::Mac(_) => (reply_to.ip(), resolver),
+            EidAddress::Mac(_) | EidAddress::Flow(_) => (reply_to.ip(), resolver),
         };
         let source_eid = self.source.map(|source| Eid::host(self.eid.iid, source));
         let request = MapRequest {

@@ -66,7 +66,7 @@ fn wait_for<T>(mut attempt: impl FnMut() -> Option<T>) -> T {
 
 fn only_row<Row: DeserializeOwned>(run_dir: &Path, view: View) -> Option<Row> {
     let mut agent = Peer::new(UnixStream::connect(channel::agent_socket(run_dir)).unwrap());
-    agent.send(&Open::Query { version: VERSION, view });
+    agent.send(&Open::Query { version: VERSION, view, filter: Default::default() });
     let Reply::Row(row) = agent.receive() else { return None };
     assert_eq!(agent.receive::<Reply<()>>(), Reply::End(1));
     Some(row)
@@ -96,12 +96,17 @@ fn the_agent_registers_resolves_answers_reloads_and_stops() {
     let first_config = config.clone();
     let threads = [
         spawn(move || xtr_map_server::run(server_config.unwrap())),
-        spawn(move || xtr_control_agent::run(first_config)),
+        spawn(move || xtr_control_agent::run(first_config, std::path::Path::new(""))),
     ];
     let socket = channel::agent_socket(run_dir);
     wait_for(|| UnixStream::connect(&socket).ok());
     assert_eq!(socket.metadata().unwrap().permissions().mode() & 0o777, 0o600);
-    assert!(xtr_control_agent::run(config).unwrap_err().to_string().contains("another agent"));
+    assert!(
+        xtr_control_agent::run(config, std::path::Path::new(""))
+            .unwrap_err()
+            .to_string()
+            .contains("another agent")
+    );
 
     let listener = UnixListener::bind(channel::forwarder_socket(run_dir)).unwrap();
     let mut forwarder = Peer::forwarder(&listener, rloc, local);

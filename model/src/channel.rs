@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Eid, MacAddr, Mapping, Rloc};
+use crate::{Eid, EidAddress, Iid, MacAddr, Mapping, Rloc};
 
 /// Rises only when an existing message changes its meaning. Unknown types and fields are skipped.
 pub const VERSION: u32 = 1;
@@ -35,13 +35,42 @@ pub fn encode(message: &impl Serialize, buffer: &mut Vec<u8>) {
 #[serde(tag = "type", rename_all = "kebab-case")]
 pub enum Open {
     /// Become the forwarder's control plane. There is one at a time; a second is refused.
-    Hello {
-        version: u32,
-    },
+    Hello { version: u32 },
     Query {
         version: u32,
         view: View,
+        #[serde(default)]
+        filter: Filter,
     },
+    /// Read the configuration file again, and apply all of it or none. The answer has no rows.
+    Reload { version: u32 },
+    /// Forget what a view lists, or zero the counters. The answer's `end` says how many entries went.
+    Clear {
+        version: u32,
+        view: View,
+        #[serde(default)]
+        filter: Filter,
+    },
+}
+
+/// Narrows a view to some of its rows.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Filter {
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub iid: Option<Iid>,
+    /// Keeps the EIDs that lie inside this one or hold it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub eid: Option<EidAddress>,
+}
+
+impl Filter {
+    pub fn keeps(&self, eid: Eid) -> bool {
+        let overlaps = |address| {
+            let asked = Eid { address, ..eid };
+            asked.covers(&eid) || eid.covers(&asked)
+        };
+        self.iid.is_none_or(|iid| iid == eid.iid) && self.eid.is_none_or(overlaps)
+    }
 }
 
 /// What can be asked for. The row types are in [`crate::views`].
@@ -64,6 +93,12 @@ pub enum View {
     Neighbors,
     /// The forwarder.
     Policy,
+    /// The agent.
+    Locators,
+    /// The agent.
+    Servers,
+    /// The forwarder.
+    Ports,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -103,6 +138,8 @@ pub enum Event {
         #[serde(default, skip_serializing_if = "Option::is_none")]
         mac: Option<MacAddr>,
     },
+    /// Follows a host's `eid-up`, and its moves between ports: what [`Command::RestoreHost`] needs.
+    HostAt(HostPlace),
     EidDown(Eid),
     /// A packet needs a mapping for this host EID. Repeats while packets keep coming, and also
     /// under a negative or shorter mapping when the EID is in one of this node's own subnets.
@@ -120,8 +157,59 @@ pub enum Event {
         eid: Eid,
         from: Rloc,
     },
+    /// The underlay has no route to this locator, which is in use. Also in the replay.
+    RouteDown {
+        rloc: Rloc,
+    },
+    /// It has one again, or the locator is no longer in use.
+    RouteUp {
+        rloc: Rloc,
+    },
+    /// In the replay: an earlier control plane sent [`Command::LocatorDown`].
+    LocatorDown {
+        rloc: Rloc,
+    },
+    /// What a LISP data header said. The same hint comes at most four times a second.
+    Hint(Hint),
     #[serde(other)]
     Unknown,
+}
+
+/// Where a local host or station is attached.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct HostPlace {
+    #[serde(flatten)]
+    pub eid: Eid,
+    pub mac: MacAddr,
+    pub interface: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub vlan: Option<u16>,
+}
+
+/// The optional fields of a LISP header (RFC 9300 section 5.3). Anyone could have sent them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Hint {
+    pub iid: Iid,
+    pub from: Rloc,
+    /// The inner packet's addresses.
+    pub source: IpAddr,
+    pub destination: IpAddr,
+    /// Bit 0 is the first locator of the source's mapping. Only 8 fit beside an instance ID.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub status_bits: Option<u32>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub nonce: Option<Nonce>,
+    /// Of the source's mapping, then of the destination's; 0 is no version.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub versions: Option<(u16, u16)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Nonce {
+    /// 24 bits.
+    pub value: u32,
+    /// The E bit: the receiver is asked to send it back.
+    pub wants_echo: bool,
 }
 
 /// From the control plane to the forwarder.
@@ -138,6 +226,31 @@ pub enum Command {
     /// for this EID, and relays its traffic by the map-cache until `clear-away` or its return.
     Away(Eid),
     ClearAway(Eid),
+    /// Avoid this locator, or hop of a path, wherever a mapping has another way. It stays down
+    /// until `locator-up`.
+    LocatorDown {
+        rloc: Rloc,
+    },
+    LocatorUp {
+        rloc: Rloc,
+    },
+    /// A host that an earlier forwarder had. It is taken back and probed, unless it is known.
+    RestoreHost(HostPlace),
+    /// Put this nonce, or none, in each `lisp` header to `rloc`, in place of map-versions.
+    Nonce {
+        rloc: Rloc,
+        #[serde(default)]
+        nonce: Option<Nonce>,
+    },
+    /// What `lisp` headers of this instance say of our own site. With `version`, they also carry
+    /// that of the mapping in use, if it has one.
+    SiteStatus {
+        iid: Iid,
+        #[serde(default)]
+        status_bits: Option<u32>,
+        #[serde(default)]
+        version: Option<u16>,
+    },
     #[serde(other)]
     Unknown,
 }

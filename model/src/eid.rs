@@ -24,6 +24,31 @@ pub enum EidAddress {
     /// A prefix with its host bits clear; a host is a /32 or /128.
     Ip(IpNet),
     Mac(MacAddr),
+    Flow(Flow),
+}
+
+/// Traffic from one prefix to another of the same family, written `10.1.0.0/24->10.2.0.0/24`.
+/// With a multicast destination it is an (S,G) replication list, or (*,G) if the source is /0.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Flow {
+    pub destination: IpNet,
+    pub source: IpNet,
+}
+
+impl Flow {
+    /// From one host, or from any, to one address.
+    pub fn between(source: Option<IpAddr>, destination: IpAddr) -> Self {
+        let any = || IpNet::new_assert(destination, 0).trunc();
+        Self { source: source.map_or_else(any, IpNet::from), destination: destination.into() }
+    }
+
+    pub fn is_multicast(&self) -> bool {
+        self.destination.addr().is_multicast()
+    }
+
+    pub fn covers(&self, other: &Self) -> bool {
+        self.source.contains(&other.source) && self.destination.contains(&other.destination)
+    }
 }
 
 impl Eid {
@@ -39,6 +64,10 @@ impl Eid {
         Self { iid, address: EidAddress::Mac(mac) }
     }
 
+    pub fn flow(iid: Iid, flow: Flow) -> Self {
+        Self { iid, address: EidAddress::Flow(flow) }
+    }
+
     /// The EID whose locators are a bridged segment's replication list.
     pub fn broadcast(iid: Iid) -> Self {
         Self::mac(iid, MacAddr::BROADCAST)
@@ -49,6 +78,10 @@ impl Eid {
         self.iid == other.iid
             && match (self.address, other.address) {
                 (EidAddress::Ip(outer), EidAddress::Ip(inner)) => outer.contains(&inner),
+                (EidAddress::Flow(outer), EidAddress::Flow(inner)) => outer.covers(&inner),
+                (EidAddress::Ip(outer), EidAddress::Flow(inner)) => {
+                    !inner.is_multicast() && outer.contains(&inner.destination)
+                }
                 (outer, inner) => outer == inner,
             }
     }
@@ -65,6 +98,7 @@ impl fmt::Display for EidAddress {
         match self {
             Self::Ip(prefix) => prefix.fmt(out),
             Self::Mac(mac) => mac.fmt(out),
+            Self::Flow(Flow { source, destination }) => write!(out, "{source}->{destination}"),
         }
     }
 }
@@ -73,6 +107,21 @@ impl FromStr for EidAddress {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
+        if let Some((source, destination)) = text.split_once("->") {
+            let half = |text: &str| {
+                if text.contains("->") { Err(String::new()) } else { text.trim().parse() }
+            };
+            return match (half(source), half(destination)) {
+                (Ok(Self::Ip(source)), Ok(Self::Ip(destination)))
+                    if source.addr().is_ipv4() == destination.addr().is_ipv4() =>
+                {
+                    Ok(Self::Flow(Flow { source, destination }))
+                }
+                _ => Err(format!(
+                    "{text:?} is not SOURCE->DESTINATION, with two prefixes of one IP version and no host bits"
+                )),
+            };
+        }
         if let Ok(prefix) = text.parse::<IpNet>() {
             if prefix != prefix.trunc() {
                 return Err(format!("{prefix} has host bits set; write {}", prefix.trunc()));

@@ -9,7 +9,7 @@ pub mod lisp;
 mod mapping;
 pub mod views;
 
-pub use eid::{Eid, EidAddress};
+pub use eid::{Eid, EidAddress, Flow};
 pub use ids::{Iid, Sgt, Vni};
-pub use mapping::{Locator, Mapping, NegativeAction, Rloc};
+pub use mapping::{Hop, Locator, Mapping, NegativeAction, Rloc};
 pub use xtr_wire::MacAddr;

@@ -38,6 +38,7 @@ pub fn is_host(eid: Eid) -> bool {
     match eid.address {
         EidAddress::Ip(prefix) => prefix.prefix_len() == prefix.max_prefix_len(),
         EidAddress::Mac(mac) => !mac.is_group(),
+        EidAddress::Flow(_) => false,
     }
 }
 
@@ -45,7 +46,7 @@ pub fn is_host(eid: Eid) -> bool {
 pub fn first_host(eid: Eid) -> Eid {
     match eid.address {
         EidAddress::Ip(prefix) => Eid::host(eid.iid, prefix.network()),
-        EidAddress::Mac(_) => eid,
+        EidAddress::Mac(_) | EidAddress::Flow(_) => eid,
     }
 }
 
@@ -54,6 +55,9 @@ pub fn encode_eid(eid: Eid, mac_afi: MacAfi) -> Prefix {
     let (plain, length) = match eid.address {
         EidAddress::Ip(prefix) => (Address::Ip(prefix.network()), prefix.prefix_len()),
         EidAddress::Mac(mac) => (Address::Mac(mac_afi, mac), MAC_BITS),
+        EidAddress::Flow(flow) => {
+            (Address::Ip(flow.destination.network()), flow.destination.prefix_len())
+        }
     };
     let address = if is_replication_list(eid) {
         let (source, group) = (Box::new(Address::Mac(mac_afi, MacAddr::ZERO)), Box::new(plain));
@@ -73,7 +77,7 @@ pub fn decode_eid(prefix: &Prefix) -> Option<Eid> {
         EidAddress::Ip(address) => {
             Some(Eid::prefix(host.iid, IpNet::new(address.addr(), prefix.length).ok()?))
         }
-        EidAddress::Mac(_) => {
+        EidAddress::Mac(_) | EidAddress::Flow(_) => {
             (prefix.length == MAC_BITS || is_replication_list(host)).then_some(host)
         }
     }
@@ -171,7 +175,11 @@ pub fn decode_mapping(record: &Record) -> Option<Mapping> {
     }
     let unicast = |locator: &LocatorRecord| {
         let address = locator.address.ip().filter(|&address| is_unicast(address))?;
-        Some(Locator { address, priority: locator.priority, weight: locator.weight })
+        Some(Locator {
+            priority: locator.priority,
+            weight: locator.weight,
+            ..Locator::new(address)
+        })
     };
     let mut locators: Vec<_> =
         record.locators.iter().filter(|locator| locator.reachable).filter_map(unicast).collect();

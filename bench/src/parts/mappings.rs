@@ -74,7 +74,7 @@ fn load(run_dir: &Path, pid: u32, installs: &[u8], count: u64) -> Result<[f64; 3
 }
 
 fn mappings(run_dir: &Path) -> Result<u64> {
-    let query = Open::Query { version: VERSION, view: View::Status };
+    let query = Open::Query { version: VERSION, view: View::Status, filter: Default::default() };
     match Channel::to_forwarder(run_dir, &query)?.receive::<Reply<ForwarderStatus>>()? {
         Reply::Row(status) => Ok(status.mappings),
         other => bail!("the forwarder answered a status query with {other:?}"),

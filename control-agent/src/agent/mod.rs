@@ -96,7 +96,7 @@ impl Agent {
                 let counter = Counter::ForwarderErrors;
                 self.out.complain(now, counter, format_args!("the forwarder says: {message}"));
             }
-            Event::Unknown => self.out.count(Counter::IgnoredEvent),
+            _ => self.out.count(Counter::IgnoredEvent),
         }
     }
 

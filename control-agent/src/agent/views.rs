@@ -23,6 +23,7 @@ impl Agent {
             pending_requests: self.requests.len() as u64,
             local_eids: self.database.eids.len() as u64,
             registered_eids: self.database.eids.keys().filter(confirmed).count() as u64,
+            resolution: Default::default(),
         }
     }
 
@@ -40,6 +41,7 @@ impl Agent {
             mapping: entry.mapping.clone(),
             source: MappingSource::Resolved,
             expires_in: Some((entry.expires - now).as_secs()),
+            stale: false,
         })
     }
 

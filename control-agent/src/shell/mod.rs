@@ -23,7 +23,7 @@ use sockets::Sockets;
 const IDLE: Duration = Duration::from_secs(3600);
 
 /// Runs the agent until SIGTERM or SIGINT. Stopping withdraws nothing, as the forwarder goes on.
-pub fn run(config: Config) -> anyhow::Result<()> {
+pub fn run(config: Config, _file: &std::path::Path) -> anyhow::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     LocalSet::new().block_on(&runtime, serve(config))
 }

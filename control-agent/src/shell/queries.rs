@@ -96,7 +96,7 @@ impl Client {
         let mut reader = BufReader::new((&mut self.stream).take(MAX_LINE as u64));
         timeout(PATIENCE, reader.read_until(b'\n', &mut line)).await??;
         let refusal = match serde_json::from_slice(&line) {
-            Ok(Open::Query { version: VERSION, view }) => match view {
+            Ok(Open::Query { version: VERSION, view, .. }) => match view {
                 View::Status => return self.one(|agent| agent.status(Instant::now())).await,
                 View::Counters => return self.one(Agent::counters).await,
                 View::MapCache => {
@@ -109,7 +109,7 @@ impl Client {
             Ok(Open::Query { version, .. }) => {
                 format!("the agent speaks version {VERSION}, not {version}")
             }
-            Ok(Open::Hello { .. }) => "this is the agent's socket, not the forwarder's".to_owned(),
+            Ok(_) => "this is the agent's socket, not the forwarder's".to_owned(),
             Err(error) => format!("the query cannot be read: {error}"),
         };
         self.write([Reply::<()>::Error(refusal)]).await

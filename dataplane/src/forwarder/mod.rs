@@ -28,7 +28,7 @@ use crate::worker::{BUFFERS_FOR_RELAY, BUFFERS_PER_WORKER, Egress, Mail, Outlet,
 const JUMBOS_PER_WORKER: usize = 1024;
 
 /// Forwards until SIGTERM or SIGINT, then leaves the interfaces as they were.
-pub fn run(config: Config) -> Result<()> {
+pub fn run(config: Config, _file: &std::path::Path) -> Result<()> {
     // Blocked before any thread starts, so that all inherit it.
     let signals = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT]);
     signals.thread_block()?;

@@ -47,10 +47,12 @@ impl Keeper {
         let client = &mut self.clients.all[index];
         client.role = Role::Answered;
         match serde_json::from_slice(line) {
-            Ok(Open::Query { version: VERSION, view }) => self.answer_query(index, view),
-            Ok(Open::Query { version, .. }) => {
-                client.send(&Reply::<()>::Error(other_version(version)))
-            }
+            Ok(Open::Query { version: VERSION, view, .. }) => self.answer_query(index, view),
+            Ok(
+                Open::Query { version, .. }
+                | Open::Reload { version }
+                | Open::Clear { version, .. },
+            ) => client.send(&Reply::<()>::Error(other_version(version))),
             Ok(Open::Hello { version: VERSION }) if has_control_plane => {
                 client.send(&Event::Error {
                     message: "another control plane is connected".to_owned(),
@@ -121,7 +123,7 @@ impl Keeper {
                     self.hosts.clear_away(table, address, &mut self.writer);
                 }
             }
-            Command::Unknown => {}
+            _ => {}
         }
         Ok(())
     }

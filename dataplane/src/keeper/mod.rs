@@ -7,6 +7,7 @@ mod frames;
 mod hosts;
 mod learned;
 mod relay;
+mod tunnel_sockets;
 mod underlay;
 mod views;
 

@@ -44,14 +44,21 @@ impl Keeper {
                 let (client, mut count) = (&mut self.clients.all[index], 0);
                 self.writer.for_each_mapping(|mapping, source| {
                     if view == View::MapCache || source != MappingSource::Resolved {
-                        client.send(&Reply::Row(MapCacheRow { mapping, source, expires_in: None }));
+                        client.send(&Reply::Row(MapCacheRow {
+                            mapping,
+                            source,
+                            expires_in: None,
+                            stale: false,
+                        }));
                         count += 1;
                     }
                 });
                 client.send(&Reply::<()>::End(count));
             }
-            View::Database | View::Away => self.clients.all[index]
-                .send(&Reply::<()>::Error("the agent has this view".to_owned())),
+            View::Database | View::Away | View::Locators | View::Servers | View::Ports => {
+                self.clients.all[index]
+                    .send(&Reply::<()>::Error("the agent has this view".to_owned()))
+            }
         }
     }
 

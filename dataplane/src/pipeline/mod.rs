@@ -101,6 +101,12 @@ impl Pipeline {
         Self::sharing(self.tables.clone(), self.notice_queue.clone(), self.state.limits.clone())
     }
 
+    /// Takes over the counters and the memory of the pipeline that this one replaces.
+    pub(crate) fn inherit(&mut self, old: &mut Self) {
+        std::mem::swap(&mut self.state.counters, &mut old.state.counters);
+        std::mem::swap(&mut self.state.fragments, &mut old.state.fragments);
+    }
+
     fn sharing(
         tables: Arc<Tables>,
         notice_queue: Arc<ArrayQueue<Notice>>,

@@ -84,6 +84,7 @@ drop_reasons! {
     QueueFull = "queue-full",
     TxFull = "tx-full",
     NoBuffer = "no-buffer",
+    InterfaceGone = "interface-gone",
 }
 
 impl From<DropReason> for Verdict {

@@ -106,6 +106,7 @@ impl Address {
                 Ok(Self::Ip(prefix.addr()))
             }
             EidAddress::Ip(prefix) => Err(prefix),
+            EidAddress::Flow(flow) => Err(flow.destination),
         }
     }
 }

@@ -186,6 +186,12 @@ impl<const WORDS: usize> ExactWriter<WORDS> {
         entries(&self.current.table.slots)
     }
 
+    /// The keys, read as they are asked for. One that is there throughout comes exactly once.
+    pub fn keys(&self) -> impl Iterator<Item = Key<WORDS>> + use<WORDS> {
+        let table = self.current.table.clone();
+        (0..table.slots.len()).filter_map(move |at| Some(entries(&table.slots[at..=at]).next()?.0))
+    }
+
     pub fn set(
         &mut self,
         key: Key<WORDS>,

@@ -33,7 +33,7 @@ impl Groups {
         let prefixes: BTreeSet<_> = (rules.iter())
             .filter_map(|rule| match rule.members {
                 EidAddress::Ip(prefix) => Some((prefix.network(), prefix.prefix_len())),
-                EidAddress::Mac(_) => None,
+                EidAddress::Mac(_) | EidAddress::Flow(_) => None,
             })
             .collect();
         let has_macs = rules.iter().any(|rule| matches!(rule.members, EidAddress::Mac(_)));

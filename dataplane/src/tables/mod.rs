@@ -31,6 +31,7 @@ pub use target::{NextHop, Reachability};
 pub(crate) use target::{OuterIp, Target, Tunnel, VxlanTemplate};
 pub(crate) use topology::{Interface, Port, Segment, Topology};
 pub use topology::{InterfaceId, PortId, TableId};
+pub(crate) use writer::{MappingWalk, Renumbering};
 pub use writer::{TableError, TableWriter};
 
 use self::exact::{ExactTable, ExactView};

@@ -3,6 +3,7 @@
 //! Every node holds at least two things, so there are fewer nodes than prefixes.
 
 use std::iter::successors;
+use std::ops::ControlFlow;
 use std::sync::atomic::Ordering;
 
 use super::ids::IdPool;
@@ -64,6 +65,47 @@ impl PrefixWriter {
             (Some(found), 0) => self.remove(trie, root, found),
             (Some(found), _) => trie.leaf(found.leaf).value.store(value, Ordering::Release),
         }
+    }
+
+    /// Offers the prefixes that start at `from` or later, lowest first, until `visit` breaks.
+    pub fn visit_from(
+        &self,
+        trie: &PrefixTrie,
+        root: usize,
+        from: u128,
+        visit: &mut impl FnMut(Prefix) -> ControlFlow<u128>,
+    ) -> ControlFlow<u128> {
+        self.visit_below(trie, Below(trie.roots[root].cover()), from, visit)?;
+        self.visit_below(trie, trie.roots[root].below(), from, visit)
+    }
+
+    fn visit_below(
+        &self,
+        trie: &PrefixTrie,
+        below: Below,
+        from: u128,
+        visit: &mut impl FnMut(Prefix) -> ControlFlow<u128>,
+    ) -> ControlFlow<u128> {
+        if !below.is_node() {
+            let prefix = (below.0 != 0).then(|| trie.leaf(below.0).prefix());
+            return prefix
+                .filter(|prefix| prefix.bits >= from)
+                .map_or(ControlFlow::Continue(()), visit);
+        }
+        let sample = u128::from_ne_bytes(self.records[below.node_index()].sample);
+        if sample | u128::MAX >> below.depth() < from {
+            return ControlFlow::Continue(());
+        }
+        for (branch, slot) in trie.nodes[below.node_index()].iter().enumerate() {
+            let starts_here =
+                |&leaf: &u32| below.branch_of(trie.leaf(leaf).prefix().bits) == branch;
+            for next in
+                self.own_leaves(trie, below).filter(starts_here).map(Below).chain([slot.below()])
+            {
+                self.visit_below(trie, next, from, visit)?;
+            }
+        }
+        ControlFlow::Continue(())
     }
 
     pub fn for_each(&self, trie: &PrefixTrie, root: usize, visit: &mut impl FnMut(Prefix, u32)) {

@@ -152,7 +152,7 @@ impl TargetWriter {
             .locators
             .iter()
             .filter(|locator| !self.own_rlocs.contains(&locator.address))
-            .copied()
+            .cloned()
             .collect();
         match (recipe.kind, recipe.action) {
             (Kind::Connected(segment), _) => Target::Connected(segment),

@@ -201,7 +201,8 @@ fn sources_rank_static_then_resolved_then_learned_then_negative() {
 #[test]
 fn flows_split_by_weight_among_the_best_locators_that_have_a_route() {
     let (mut writer, address) = (writer(), IpAddr::from([10, 9, 0, 1]));
-    let locator = |number, priority, weight| Locator { address: peer(number), priority, weight };
+    let locator =
+        |number, priority, weight| Locator { priority, weight, ..Locator::new(peer(number)) };
     let locators = vec![locator(1, 1, 75), locator(2, 1, 25), locator(3, 2, 0), locator(4, 255, 1)];
     writer.install(Mapping::positive(Eid::host(Iid(1), address), locators), Static).unwrap();
     reachable(&mut writer);

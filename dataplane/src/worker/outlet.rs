@@ -16,6 +16,8 @@ pub enum Egress {
     Socket(usize),
     /// Through this worker, always the same one so that flows keep their order.
     Worker(usize),
+    /// It has no sockets at present.
+    Gone,
 }
 
 pub struct Outlet {
@@ -41,6 +43,11 @@ impl Outlet {
         Self { sockets, egress, pool, counters, mail, posted_to: 0, has_relayed: false }
     }
 
+    /// Call after a flush, and after changing `sockets`.
+    pub fn rewire(&mut self, egress: Vec<Egress>, mail: Arc<Mail>) {
+        (self.egress, self.mail) = (egress, mail);
+    }
+
     #[inline]
     pub fn receive(&mut self, socket: usize, batch: &mut Vec<Packet<'static>>) {
         self.sockets[socket].receive(batch, &mut self.pool, &self.counters);
@@ -56,6 +63,7 @@ impl Outlet {
                     }
                 }
                 Egress::Worker(worker) => self.hand_over(packet, interface, worker),
+                Egress::Gone => self.discard(packet.into_buffer(), DropReason::InterfaceGone),
             },
             Verdict::Drop(reason) => self.discard(packet.into_buffer(), reason),
             Verdict::Relay => self.relay(packet),

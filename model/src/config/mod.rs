@@ -3,6 +3,7 @@
 mod error;
 mod load;
 mod map_server;
+mod mapping_system;
 mod node;
 mod policy;
 mod secret;
@@ -10,6 +11,7 @@ mod secret;
 pub use error::ConfigError;
 pub use load::{AnyConfig, MAX_FILE_SIZE};
 pub use map_server::*;
+pub use mapping_system::*;
 pub use node::*;
 pub use policy::*;
 pub use secret::Secret;

@@ -1,17 +1,25 @@
 //! A node's configuration.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::{Policy, Secret};
-use crate::{Iid, MacAddr, Mapping, Rloc, Sgt, Vni};
+use super::{MappingSystem, Policy};
+use crate::{Iid, Locator, MacAddr, Mapping, Rloc, Sgt, Vni};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Config {
     pub run_dir: PathBuf,
+    /// `state-file`: what a warm start reads; `state.json` in the run directory by default.
+    pub state_file: PathBuf,
+    /// `user`: whom `xtr run` runs the agent as, and who may use the sockets besides root.
+    pub user: Option<String>,
+    /// `[metrics] listen`: an address and port, or a port on loopback.
+    pub metrics: Option<SocketAddr>,
+    /// `[log] format`
+    pub log_format: LogFormat,
     pub underlay: Underlay,
     pub workers: Workers,
     pub mapping: Option<MappingSystem>,
@@ -20,7 +28,17 @@ pub struct Config {
     pub ports: Vec<Port>,
     /// Prefixes are in a VRF's instance and MACs in a bridged segment's; `router-mac` is `mac`.
     pub statics: Vec<Mapping>,
+    /// `[[database]]`: EIDs of a VRF that are registered whatever hosts are here. One with no
+    /// locators gets its VRF's.
+    pub database: Vec<Mapping>,
     pub policy: Policy,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum LogFormat {
+    #[default]
+    Plain,
+    Json,
 }
 
 impl Config {
@@ -44,6 +62,10 @@ pub struct Underlay {
     pub ipv6_send_zero_checksum: bool,
     /// `ipv6-accept-zero-checksum`; on by default, as RFC 9300 requires.
     pub ipv6_accept_zero_checksum: bool,
+    /// `allow`: who may send us tunnel traffic. Empty means anyone.
+    pub allow: Vec<IpNet>,
+    /// `mss-clamp`: lower the MSS of TCP SYNs to what fits in the tunnel.
+    pub mss_clamp: bool,
 }
 
 /// `vxlan-port`, `vxlan-gpe-port` and `lisp-port`; all different.
@@ -87,36 +109,6 @@ pub enum XdpModeChoice {
     Generic,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct MappingSystem {
-    /// When the key is left out, the servers' addresses.
-    pub resolvers: Vec<IpAddr>,
-    pub servers: Vec<MapServer>,
-    /// `request-rate`: Map-Requests a second; 1,000 by default.
-    pub request_rate: u32,
-    /// `register-interval`, in seconds; 60 by default.
-    pub register_interval: Duration,
-    /// `ttl`: the minutes for which others may cache our EIDs; 1,440 by default.
-    pub ttl_minutes: u32,
-    /// `mac-afi`: the address family of MAC EIDs, 6 (the default) or 16389.
-    pub mac_afi: u16,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct MapServer {
-    pub address: IpAddr,
-    pub key: Secret,
-    pub auth: AuthAlgorithm,
-    pub proxy_reply: bool,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum AuthAlgorithm {
-    #[default]
-    HmacSha256,
-    HmacSha1,
-}
-
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Encap {
     Vxlan,
@@ -146,6 +138,38 @@ pub struct Vrf {
     /// `relay-address`: this node's own address in the VRF, to which DHCP servers answer.
     /// Present whenever one of its segments has `dhcp-servers`.
     pub relay_address: Option<Ipv4Addr>,
+    /// `locators`: what its EIDs are registered with, such as paths or all the locators of a
+    /// multihomed site. Empty means this node's RLOCs, with `priority` and `weight`.
+    pub locators: Vec<Locator>,
+    pub priority: u8,
+    pub weight: u8,
+    /// `source-lookup`: ask for source/destination EIDs.
+    pub source_lookup: bool,
+    /// `multicast`: route multicast, by replication lists.
+    pub multicast: bool,
+    /// `rtr`: re-encapsulate tunnel traffic that is not for a local host.
+    pub rtr: bool,
+    /// `check-previous-hop`: take a path's traffic only from the hop before this node.
+    pub check_previous_hop: bool,
+    /// `service`: addresses on a handoff segment, at most one of each family, that re-encapsulated
+    /// traffic visits first.
+    pub service: Vec<IpAddr>,
+    /// `[[route]]`
+    pub routes: Vec<Route>,
+    /// `kernel-table`: where a routing daemon puts its routes, and finds ours.
+    pub kernel_table: Option<u32>,
+    /// `export`: the fabric's prefixes, for the kernel table.
+    pub export: Vec<IpNet>,
+}
+
+/// A prefix behind an outside router.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Route {
+    pub prefix: IpNet,
+    /// On a handoff segment of the VRF, and of the prefix's family. Flows are shared among them.
+    pub via: Vec<IpAddr>,
+    /// By default, all but default routes are registered.
+    pub register: bool,
 }
 
 /// A tenant LAN: routed, bridged or both. With neither it only switches between its own ports.
@@ -172,6 +196,10 @@ pub struct Routing {
     pub dhcp_servers: Vec<Ipv4Addr>,
     /// `router-advertisements`; on by default. Sent only if there is an IPv6 gateway.
     pub router_advertisements: bool,
+    /// `handoff`: the link leads to outside routers, so any source may send, and none is registered.
+    pub handoff: bool,
+    /// `kernel-interface`: a TAP device through which this machine's own programs use a handoff link.
+    pub kernel_interface: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -207,4 +235,6 @@ pub struct Port {
     pub sgt: Sgt,
     /// `storm-limit`: flooded frames a second from this port; 10,000 by default.
     pub storm_limit: u32,
+    /// `max-hosts`: IP hosts, stations and bindings on this port; 131,072 by default.
+    pub max_hosts: u32,
 }

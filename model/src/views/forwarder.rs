@@ -97,3 +97,25 @@ pub struct PolicyRow {
     pub action: PolicyAction,
     pub hits: u64,
 }
+
+/// One interface, tenant or underlay.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PortRow {
+    #[serde(flatten)]
+    pub interface: InterfaceStatus,
+    pub mac: MacAddr,
+    /// Its `[[port]]` entries.
+    pub segments: Vec<PortSegment>,
+    pub rx_packets: u64,
+    pub rx_bytes: u64,
+    pub tx_packets: u64,
+    pub tx_bytes: u64,
+    pub ring_drops: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PortSegment {
+    pub vlan: Option<u16>,
+    pub segment: String,
+    pub sgt: Sgt,
+}

@@ -17,6 +17,9 @@ pub struct MapCacheRow {
     pub source: MappingSource,
     /// Seconds left; only the agent knows it.
     pub expires_in: Option<u64>,
+    /// It has expired, and is kept because the mapping system does not answer.
+    #[serde(default)]
+    pub stale: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]

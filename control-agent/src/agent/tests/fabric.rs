@@ -342,7 +342,7 @@ impl Node {
                         self.agent.handle_event(now, Event::EidDown(binding));
                     }
                 }
-                Command::Unknown => panic!("the agent sent no command"),
+                _ => panic!("the agent sent no command"),
             }
             self.commands.push(command);
         }

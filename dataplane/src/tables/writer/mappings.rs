@@ -33,7 +33,7 @@ impl TableWriter {
 
     /// Adds or replaces a mapping, unless one from a source that ranks higher is there.
     pub fn install(&mut self, mapping: Mapping, source: MappingSource) -> Result<(), TableError> {
-        let Mapping { eid, locators, action, mac } = mapping;
+        let Mapping { eid, locators, action, mac, .. } = mapping;
         let table = self.table_for(eid)?;
         let old = self.route(table, eid.address);
         if self.targets.recipe(old).is_some_and(|old| {
@@ -46,6 +46,7 @@ impl TableWriter {
         let topology = &self.tables.topology;
         let remote_group = match eid.address {
             _ if !topology.rules.active || topology.groups.is_empty() => RemoteGroup::Unknown,
+            EidAddress::Flow(_) => RemoteGroup::Unknown,
             EidAddress::Ip(prefix) => topology.groups.of_mapping(eid.iid, prefix),
             EidAddress::Mac(mac) => (topology.segment(table))
                 .and_then(|segment| topology.group_rule(segment, Some(mac), None))
@@ -120,7 +121,13 @@ impl TableWriter {
                 && let Some(eid) = self.tables.topology.eid(table, address)
             {
                 visit(
-                    Mapping { eid, locators: locators.clone(), action: *action, mac: *mac },
+                    Mapping {
+                        eid,
+                        locators: locators.clone(),
+                        action: *action,
+                        mac: *mac,
+                        version: None,
+                    },
                     *source,
                 );
             }
@@ -189,7 +196,7 @@ impl TableWriter {
         let topology = &self.tables.topology;
         let prefix = match eid {
             EidAddress::Mac(MacAddr::BROADCAST) => return Kind::Replicate,
-            EidAddress::Mac(_) => return Kind::Unicast,
+            EidAddress::Mac(_) | EidAddress::Flow(_) => return Kind::Unicast,
             EidAddress::Ip(_) if topology.segment(table).is_some() => return Kind::Binding,
             EidAddress::Ip(prefix) => prefix,
         };
@@ -208,7 +215,7 @@ impl TableWriter {
         Kind::Unicast
     }
 
-    fn route(&self, table: TableId, eid: EidAddress) -> Route {
+    pub(super) fn route(&self, table: TableId, eid: EidAddress) -> Route {
         match Address::of(eid) {
             Ok(address) => self.entry(table, address).route,
             Err(prefix) => {
@@ -218,7 +225,7 @@ impl TableWriter {
         }
     }
 
-    fn set_route(&mut self, table: TableId, eid: EidAddress, route: Route) {
+    pub(super) fn set_route(&mut self, table: TableId, eid: EidAddress, route: Route) {
         match Address::of(eid) {
             Ok(address) => {
                 self.set_entry(table, address, Entry { route, ..self.entry(table, address) })

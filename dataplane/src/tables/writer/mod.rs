@@ -1,5 +1,6 @@
 //! The one writer of the tables.
 
+mod carry;
 mod locals;
 mod mappings;
 
@@ -11,6 +12,7 @@ use xtr_model::config::Config;
 use xtr_model::views::MappingSource;
 use xtr_model::{Eid, Iid, Locator, Mapping, Rloc};
 
+pub(crate) use self::carry::*;
 use super::entry::{self, Address, Entry, Local};
 use super::exact::ExactWriter;
 use super::ids::IdPool;

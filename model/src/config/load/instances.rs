@@ -6,15 +6,35 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 
 use super::reader::{Claims, Field, Table, suggest};
-use super::{Result, values};
+use super::{Result, border, locators, values};
 use crate::config::{
     ArpMode, Bridging, Config, Encap, Instance, MappingSystem, Register, Routing, Segment, Vrf,
 };
-use crate::{Iid, MacAddr, Vni};
+use crate::{Iid, Locator, MacAddr, Vni};
 
-const VRF_KEYS: &[&str] = &["name", "iid", "vni", "encap", "dont-learn", "petr", "relay-address"];
-const ROUTING_KEYS: &[&str] =
-    &["vrf", "gateway-mac", "register", "dhcp-servers", "router-advertisements"];
+const VRF_KEYS: &[&str] = &[
+    "name",
+    "iid",
+    "vni",
+    "encap",
+    "dont-learn",
+    "petr",
+    "relay-address",
+    "multicast",
+    "rtr",
+    "check-previous-hop",
+];
+/// Those that only the agent acts on.
+const MAPPING_KEYS: &[&str] = &["locators", "priority", "weight", "source-lookup"];
+const ROUTING_KEYS: &[&str] = &[
+    "vrf",
+    "gateway-mac",
+    "register",
+    "dhcp-servers",
+    "router-advertisements",
+    "handoff",
+    "kernel-interface",
+];
 const BRIDGING_KEYS: &[&str] = &["vni", "encap", "dont-learn", "flood", "learn"];
 const ENCAPS: &[(&str, Encap)] = &[
     ("vxlan", Encap::Vxlan),
@@ -43,7 +63,8 @@ pub enum Kind {
 pub struct Instances<'a> {
     pub vrfs: Vec<Vrf>,
     pub segments: Vec<Segment>,
-    has_mapping: bool,
+    pub has_mapping: bool,
+    kernel_interfaces: Claims<'a, String>,
     kinds: HashMap<Iid, Kind>,
     vrf_names: Names<'a>,
     segment_names: Names<'a>,
@@ -68,6 +89,10 @@ impl<'a> Instances<'a> {
         Ok(all)
     }
 
+    pub fn vrf_named(&self, field: Field) -> Result<usize> {
+        self.vrf_names.find(field, "[[vrf]]")
+    }
+
     pub fn segment_named(&self, field: Field) -> Result<usize> {
         self.segment_names.find(field, "[[segment]]")
     }
@@ -82,8 +107,21 @@ impl<'a> Instances<'a> {
     }
 
     fn vrf(&mut self, entry: Field<'a>, resolves: bool) -> Result<Vrf> {
-        entry.refuse_unbuilt("rtr", "re-encapsulating tunnel routers")?;
-        let table = entry.table("[[vrf]]", VRF_KEYS)?;
+        let table = entry.table("[[vrf]]", &[VRF_KEYS, MAPPING_KEYS, border::VRF_KEYS].concat())?;
+        if !self.has_mapping {
+            table.refuse_without(MAPPING_KEYS, "[mapping]")?;
+        }
+        let rtr = table.flag("rtr", false)?;
+        if !rtr {
+            table.refuse_without(&["check-previous-hop"], "`rtr = true`")?;
+        }
+        if let (Some(_), Some(field)) =
+            (table.get("locators"), table.get("priority").or(table.get("weight")))
+        {
+            let cause =
+                format!("`{}` is for this node's RLOCs, which `locators` replaces", field.key);
+            return Err(field.error(cause, "give each of `locators` its own"));
+        }
         if let (Some(petr), false) = (table.get("petr"), resolves) {
             let cause = "`petr` is used on a negative Map-Reply, but there is no resolver";
             let fix = "add [mapping] resolvers, or use a [[static]] with eid = \"0.0.0.0/0\"";
@@ -95,6 +133,19 @@ impl<'a> Instances<'a> {
             instance: self.instance(table, Kind::Routed)?,
             petr: petr.unwrap_or_default(),
             relay_address: table.optional("relay-address", values::unicast_v4)?,
+            locators: table
+                .optional("locators", |list| locators::read(list, false))?
+                .unwrap_or_default(),
+            priority: table.number("priority", 0..=u8::MAX, Locator::DEFAULT_PRIORITY)?,
+            weight: table.number("weight", 0..=u8::MAX, Locator::DEFAULT_WEIGHT)?,
+            source_lookup: table.flag("source-lookup", false)?,
+            multicast: table.flag("multicast", false)?,
+            rtr,
+            check_previous_hop: table.flag("check-previous-hop", false)?,
+            service: Vec::new(),
+            routes: Vec::new(),
+            kernel_table: None,
+            export: Vec::new(),
         })
     }
 
@@ -135,7 +186,7 @@ impl<'a> Instances<'a> {
         let Some(list) = table.get("gateways") else {
             return table.refuse_without(ROUTING_KEYS, "`gateways`").map(|()| None);
         };
-        let vrf = self.vrf_names.find(table.require("vrf", "\"red\"")?, "[[vrf]]")?;
+        let vrf = self.vrf_named(table.require("vrf", "\"red\"")?)?;
         let gateways = list.not_empty()?.list(MAX_GATEWAYS)?.into_iter();
         let gateways: Vec<_> =
             gateways.map(|field| self.gateway(field, vrf)).collect::<Result<_>>()?;
@@ -152,14 +203,39 @@ impl<'a> Instances<'a> {
             }
         }
         let gateway_mac = table.optional("gateway-mac", values::station_mac)?;
+        let (handoff, kernel_interface) = self.handoff(table)?;
         Ok(Some(Routing {
+            handoff,
+            kernel_interface,
             vrf,
             gateways,
             gateway_mac: gateway_mac.unwrap_or(DEFAULT_GATEWAY_MAC),
             register: table.choice("register", REGISTER_MODES)?,
             dhcp_servers,
-            router_advertisements: table.flag("router-advertisements", true)?,
+            router_advertisements: table.flag("router-advertisements", !handoff)?,
         }))
+    }
+
+    fn handoff(&mut self, table: Table<'a>) -> Result<(bool, Option<String>)> {
+        if !table.flag("handoff", false)? {
+            table.refuse_without(&["kernel-interface"], "`handoff = true`")?;
+            return Ok((false, None));
+        }
+        if let Some(field) = ["iid", "register", "arp"].iter().find_map(|key| table.get(key)) {
+            let cause = format!("a handoff segment is a local link, and takes no `{}`", field.key);
+            return Err(field.error(cause, format!("remove `{}`", field.key)));
+        }
+        let name = table.optional("kernel-interface", |field| {
+            let name = values::interface(field)?;
+            self.kernel_interfaces.claim(
+                name.clone(),
+                field,
+                &name,
+                "give each segment its own",
+            )?;
+            Ok(name)
+        })?;
+        Ok((true, name))
     }
 
     fn gateway(&mut self, field: Field<'a>, vrf: usize) -> Result<IpNet> {

@@ -3,9 +3,12 @@
 //! The parsed document is walked by hand rather than through serde, so that each value keeps its
 //! line for the checks that compare one entry with another.
 
+mod border;
 mod instances;
+mod locators;
 mod map_server;
-mod mapping;
+mod mapping_system;
+mod mappings;
 mod node;
 mod policy;
 mod reader;
@@ -50,6 +53,13 @@ impl Config {
     /// Relative paths in the text start at the current folder.
     pub fn parse(text: &str) -> Result<Self> {
         with_document(text, Path::new(""), node::read)
+    }
+
+    /// The file's text in UTF-8 with plain line ends, however it was saved.
+    pub fn read_text(path: &Path) -> Result<String> {
+        text::read_config(path)
+            .map(|text| text::normalise(&text))
+            .map_err(|error| error.in_file(path))
     }
 
     /// Reads only `run-dir`, so that a running node can be found while its file is half edited.

@@ -1,21 +1,41 @@
 //! A node's file: its top level, underlay, workers and ports.
 
 use std::collections::HashSet;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 
 use super::instances::Instances;
 use super::reader::{Claims, Field, Table};
-use super::{Result, is_for_map_server, mapping, policy, values};
+use super::{Result, border, is_for_map_server, mapping_system, mappings, policy, values};
 use crate::channel;
-use crate::config::{Config, PollMode, Port, UdpPorts, Underlay, Workers, XdpModeChoice};
+use crate::config::{
+    Config, LogFormat, PollMode, Port, UdpPorts, Underlay, Workers, XdpModeChoice,
+};
 
-pub const KEYS: &[&str] =
-    &["run-dir", "underlay", "workers", "mapping", "vrf", "segment", "port", "static", "policy"];
+pub const KEYS: &[&str] = &[
+    "run-dir",
+    "underlay",
+    "workers",
+    "mapping",
+    "vrf",
+    "segment",
+    "port",
+    "static",
+    "policy",
+    "state-file",
+    "user",
+    "metrics",
+    "log",
+    "database",
+    "route",
+];
 const DEFAULT_RUN_DIR: &str = "/run/xtr";
 /// The room in a `sockaddr_un`, less the closing zero.
 const MAX_SOCKET_PATH: usize = 107;
 /// The last CPU in a `cpu_set_t`.
 const MAX_CPU: usize = 1023;
+const MAX_ALLOWED: usize = 4096;
+const MAX_HOSTS_ON_PORT: u32 = 1 << 17;
 const LISP_CONTROL_PORT: u16 = 4342;
 
 pub fn read(root: Field) -> Result<Config> {
@@ -25,12 +45,19 @@ pub fn read(root: Field) -> Result<Config> {
         root.error("there is no [underlay]", "add [underlay] with interfaces = [\"eth0\"]")
     })?)?;
     let workers = file.optional("workers", workers)?.unwrap_or_default();
-    let mapping = file.optional("mapping", mapping::system)?;
-    let instances = Instances::read(file, mapping.as_ref())?;
+    let mapping = file.optional("mapping", mapping_system::read)?;
+    let mut instances = Instances::read(file, mapping.as_ref())?;
+    border::read(file, &mut instances)?;
     let ports = ports(file, &underlay, &instances)?;
-    let statics = mapping::statics(file, &underlay, &instances)?;
+    let statics = mappings::statics(file, &underlay, &instances)?;
+    let database = mappings::database(file, mapping.as_ref(), &instances)?;
     let policy = file.optional("policy", |field| policy::read(field, &instances))?;
     Ok(Config {
+        state_file: file.optional("state-file", Field::path)?.unwrap_or(run_dir.join("state.json")),
+        user: file.optional("user", values::name)?,
+        metrics: file.optional("metrics", metrics)?,
+        log_format: file.optional("log", log_format)?.unwrap_or_default(),
+        database,
         run_dir,
         underlay,
         workers,
@@ -60,6 +87,23 @@ pub fn read_run_dir(root: Field) -> Result<PathBuf> {
     Ok(run_dir)
 }
 
+fn metrics(field: Field) -> Result<SocketAddr> {
+    let listen = field.table("[metrics]", &["listen"])?.require("listen", "9341")?;
+    if !listen.is_text() {
+        return Ok((Ipv4Addr::LOCALHOST, listen.number(1..=u16::MAX)?).into());
+    }
+    let text = listen.text()?.trim();
+    text.parse().map_err(|_| {
+        let fix = "write a port number for loopback, or both, like \"192.0.2.1:9341\"";
+        listen.error(format!("{text:?} is not an address with a port"), fix)
+    })
+}
+
+fn log_format(field: Field) -> Result<LogFormat> {
+    let formats = [("plain", LogFormat::Plain), ("json", LogFormat::Json)];
+    field.table("[log]", &["format"])?.choice("format", &formats)
+}
+
 fn underlay(field: Field) -> Result<Underlay> {
     let keys = [
         "interfaces",
@@ -69,6 +113,8 @@ fn underlay(field: Field) -> Result<Underlay> {
         "lisp-port",
         "ipv6-send-zero-checksum",
         "ipv6-accept-zero-checksum",
+        "allow",
+        "mss-clamp",
     ];
     let table = field.table("[underlay]", &keys)?;
     let interfaces = table.require("interfaces", "[\"eth0\"]")?.not_empty()?;
@@ -79,6 +125,10 @@ fn underlay(field: Field) -> Result<Underlay> {
         udp_ports: udp_ports(table)?,
         ipv6_send_zero_checksum: table.flag("ipv6-send-zero-checksum", false)?,
         ipv6_accept_zero_checksum: table.flag("ipv6-accept-zero-checksum", true)?,
+        allow: table
+            .optional("allow", |list| list.not_empty()?.set(MAX_ALLOWED, values::prefix))?
+            .unwrap_or_default(),
+        mss_clamp: table.flag("mss-clamp", false)?,
     })
 }
 
@@ -139,7 +189,7 @@ fn ports(file: Table, underlay: &Underlay, instances: &Instances) -> Result<Vec<
     let mut interfaces: HashSet<String> = underlay.interfaces.iter().cloned().collect();
     let mut ports = Vec::new();
     for entry in file.entries("port", Config::MAX_PORTS)? {
-        let keys = ["interface", "segment", "vlan", "sgt", "storm-limit"];
+        let keys = ["interface", "segment", "vlan", "sgt", "storm-limit", "max-hosts"];
         let table = entry.table("[[port]]", &keys)?;
         let field = table.require("interface", "\"eth1\"")?;
         let interface = values::interface(field)?;
@@ -165,6 +215,7 @@ fn ports(file: Table, underlay: &Underlay, instances: &Instances) -> Result<Vec<
             vlan,
             sgt: table.optional("sgt", values::sgt)?.unwrap_or_default(),
             storm_limit: table.number("storm-limit", 1..=u32::MAX, 10_000)?,
+            max_hosts: table.number("max-hosts", 1..=MAX_HOSTS_ON_PORT, MAX_HOSTS_ON_PORT)?,
         });
     }
     Ok(ports)

@@ -196,12 +196,9 @@ impl<'a> Field<'a> {
         Ok(Table { field: self, title })
     }
 
-    /// Refuses a key that is reserved for a feature that does not exist yet.
-    pub fn refuse_unbuilt(self, key: &'a str, feature: &str) -> Result<()> {
-        self.child(key).map_or(Ok(()), |field| {
-            let cause = format!("`{key}`: this version of xtr does not support {feature} yet");
-            Err(field.error(cause, format!("remove `{key}`")))
-        })
+    /// A table whose keys [`Self::table`] has already checked.
+    pub fn checked_table(self, title: &'static str) -> Table<'a> {
+        Table { field: self, title }
     }
 }
 

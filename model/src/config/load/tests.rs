@@ -111,7 +111,8 @@ fn statics_and_policy_are_read_in_each_spelling() {
         iid = 100
         sgt = 30"#;
     let config = Config::parse(&format!("{NODE}{more}")).unwrap();
-    let second = Locator { address: "192.0.2.3".parse().unwrap(), priority: 2, weight: 5 };
+    let second =
+        Locator { address: "192.0.2.3".parse().unwrap(), priority: 2, weight: 5, path: vec![] };
     assert_eq!(config.statics[0].locators, [Locator::new("192.0.2.2".parse().unwrap()), second]);
     assert_eq!(config.statics[0].mac, Some(MacAddr([2, 0, 0, 0, 0, 2])));
     let (ports, action) = (vec![22..=22, 8000..=8080], PolicyAction::Deny);
@@ -176,7 +177,7 @@ fn a_wrong_value_is_refused_with_its_line_and_a_fix() {
         ("\"vxlan-gpe\"", "'vxlan-gpb'", "did you mean `vxlan-g"),
         ("\"vxlan-gpe\"", "'mpls'", "use one of: vxlan, "),
         ("\"vxlan-gpe\"", "“vxlan”", "curly quotes"),
-        ("encap = \"vxlan-gpe\"", "rtr = true", "does not support"),
+        ("encap = \"vxlan-gpe\"", "check-previous-hop = true", "no effect without `rtr = true`"),
         ("encap = \"vxlan-gpe\"", "vni = 16777216", "24 bits"),
         ("iid = 100", "iid = 16777216", "set `vni`"),
         ("iid = 100", "iid = '100'", "without quotes"),
@@ -220,7 +221,7 @@ fn a_contradiction_is_refused_with_its_line() {
         ("[[static]]; iid = 100; eid = '02:00:00:00:00:01' #!", "is a VRF"),
         ("[[static]]; iid = 100; eid = '::/0'; rlocs = ['192.0.2.1'] #!", "own RLOC"),
         ("[[static]]; iid = 100; eid = '::/0'; rlocs = ['2001:db8::2'] #!", "IP version"),
-        ("[[static]]; iid = 100; eid = '::/0'; rlocs = [{ path = [] }] #!", "does not support"),
+        ("[[static]]; iid = 100; eid = '::/0'; rlocs = [{ path = [] }] #!", "`path` is empty"),
         ("[[policy.rule]]; protocol = 'icmp'; ports = [1] #!; action = 'deny'", "\"tcp\""),
         ("[[policy.rule]]; ports = ['9-8'] #!; action = 'deny'", "rising range"),
         ("[workers]; ring-size = 1000 #!", "use 512 or 1024"),

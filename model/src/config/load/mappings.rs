@@ -1,0 +1,107 @@
+//! `[[static]]` and `[[database]]`: mappings that the file gives.
+
+use super::instances::{Instances, Kind};
+use super::reader::{Claims, Field, Table};
+use super::{Result, locators, values};
+use crate::config::{MappingSystem, Underlay};
+use crate::{Eid, EidAddress, Locator, Mapping};
+
+const MAX_MAPPINGS: usize = 250_000;
+
+pub fn statics(file: Table, underlay: &Underlay, instances: &Instances) -> Result<Vec<Mapping>> {
+    let mut eids = Claims::default();
+    let mut statics = Vec::new();
+    for entry in file.entries("static", MAX_MAPPINGS)? {
+        let table = entry.table("[[static]]", &["iid", "eid", "rlocs", "router-mac"])?;
+        let eid = eid(table, instances, &mut eids)?;
+        if let EidAddress::Mac(_) = eid.address {
+            table.refuse_without(&["router-mac"], "a prefix as the `eid`")?;
+        }
+        let list = table.require("rlocs", "[\"192.0.2.2\"]")?;
+        let locators = locators::read(list, locators::is_list(eid))?;
+        check_remote(list, &locators, underlay, instances.has_mapping)?;
+        let mac = table.optional("router-mac", values::station_mac)?;
+        statics.push(Mapping { mac, ..Mapping::positive(eid, locators) });
+    }
+    Ok(statics)
+}
+
+pub fn database(
+    file: Table,
+    mapping: Option<&MappingSystem>,
+    instances: &Instances,
+) -> Result<Vec<Mapping>> {
+    if mapping.is_none_or(|mapping| mapping.servers.is_empty()) {
+        file.refuse_without(&["database"], "a [[mapping.server]]")?;
+    }
+    let mut eids = Claims::default();
+    let mut database = Vec::new();
+    for entry in file.entries("database", MAX_MAPPINGS)? {
+        let table = entry.table("[[database]]", &["iid", "eid", "rlocs"])?;
+        let eid = eid(table, instances, &mut eids)?;
+        if let EidAddress::Mac(_) = eid.address {
+            let cause = "a MAC is registered when it is seen, not from the file";
+            return Err(entry.error(cause, "give a prefix of a [[vrf]]"));
+        }
+        let locators =
+            table.optional("rlocs", |list| locators::read(list, locators::is_list(eid)))?;
+        database.push(Mapping::positive(eid, locators.unwrap_or_default()));
+    }
+    Ok(database)
+}
+
+fn eid<'a>(table: Table<'a>, instances: &Instances, seen: &mut Claims<'a, Eid>) -> Result<Eid> {
+    let (iid, kind) = instances.known_iid(table.require("iid", "100")?)?;
+    let field = table.require("eid", "\"10.2.0.0/24\"")?;
+    let address = match field.text()? {
+        flow if flow.contains("->") => flow.parse().map_err(|cause: String| {
+            field.error(cause, "write it like \"10.1.0.0/24->10.2.0.0/24\"")
+        })?,
+        _ => values::prefix_or_mac(field)?,
+    };
+    match (address, kind) {
+        (EidAddress::Ip(_) | EidAddress::Flow(_), Kind::Bridged) => {
+            let cause = format!("IID {iid} is a bridged segment, which maps MAC addresses");
+            return Err(field.error(cause, "for a prefix, use the `iid` of a [[vrf]]"));
+        }
+        (EidAddress::Mac(_), Kind::Routed) => {
+            let cause = format!("IID {iid} is a VRF, which maps prefixes");
+            return Err(field.error(cause, "for a MAC, use the `iid` of a bridged [[segment]]"));
+        }
+        _ => {}
+    }
+    let eid = Eid { iid, address };
+    seen.claim(eid, field, eid, "list all its locators in one entry")?;
+    Ok(eid)
+}
+
+/// Refuses locators that this node could never send to.
+fn check_remote(
+    list: Field,
+    locators: &[Locator],
+    underlay: &Underlay,
+    has_mapping: bool,
+) -> Result<()> {
+    let own = &underlay.rlocs;
+    for (locator, entry) in locators.iter().zip(list.list(usize::MAX)?) {
+        if locator.path.is_empty() && own.contains(&locator.address) {
+            let cause = format!("{} is this node's own RLOC", locator.address);
+            return Err(entry.error(cause, "give the RLOC of the node that the EID is behind"));
+        }
+        if !has_mapping && locator.path.iter().any(|hop| hop.lookup) {
+            return Err(
+                entry.error("a hop has `lookup`, but there is no resolver", "add [mapping]")
+            );
+        }
+    }
+    let in_our_family = |locator: &Locator| {
+        locator.hops_after(own).first().is_none_or(|hop| {
+            hop.lookup || own.iter().any(|own| own.is_ipv4() == hop.address.is_ipv4())
+        })
+    };
+    if !own.is_empty() && !locators.iter().any(in_our_family) {
+        let cause = "none of these locators has the IP version of one of this node's RLOCs";
+        return Err(list.error(cause, "add an RLOC of that version to `rlocs` in [underlay]"));
+    }
+    Ok(())
+}

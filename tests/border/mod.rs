@@ -1,0 +1,1 @@
+//! Borders, paths and multicast.

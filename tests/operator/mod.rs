@@ -1,0 +1,1 @@
+//! Watching, debugging and installing a node.

@@ -1,0 +1,1 @@
+//! Restarts, reloads and links that change.

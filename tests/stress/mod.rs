@@ -1,0 +1,1 @@
+//! Big packets and overload.
