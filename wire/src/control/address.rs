@@ -17,6 +17,7 @@ const LCAF_LIST: u8 = 1;
 const LCAF_INSTANCE: u8 = 2;
 const LCAF_MULTICAST: u8 = 9;
 const LCAF_PATH: u8 = 10;
+const LCAF_SOURCE_DEST: u8 = 12;
 const LCAF_REPLICATION: u8 = 13;
 
 const HOP_LOOKUP: u8 = 0x04;
@@ -27,7 +28,7 @@ const HOP_STRICT: u8 = 0x01;
 const MAX_NESTING: u8 = 4;
 
 /// Peers disagree on the address family of a MAC.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[repr(u16)]
 pub enum MacAfi {
     #[default]
@@ -35,7 +36,7 @@ pub enum MacAfi {
     Mac48 = 16389,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub enum Address {
     #[default]
     None,
@@ -58,6 +59,13 @@ pub enum Address {
         source: Box<Address>,
         group: Box<Address>,
     },
+    /// A (source, destination) pair.
+    SourceDest {
+        source_len: u8,
+        destination_len: u8,
+        source: Box<Address>,
+        destination: Box<Address>,
+    },
     /// An explicit locator path.
     Path(Vec<PathHop>),
     Replication(Vec<Replica>),
@@ -69,7 +77,7 @@ pub enum Address {
     },
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct PathHop {
     pub lookup: bool,
     pub probe: bool,
@@ -78,7 +86,7 @@ pub struct PathHop {
 }
 
 /// One entry of a replication list.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Replica {
     pub level: u8,
     pub address: Address,
@@ -138,6 +146,11 @@ impl Address {
                 let (source, group) = (Box::new(inner(body)?), Box::new(inner(body)?));
                 Self::Multicast { iid, source_len, group_len, source, group }
             }
+            LCAF_SOURCE_DEST => {
+                let [_, _, source_len, destination_len] = body.array("source/destination key")?;
+                let (source, destination) = (Box::new(inner(body)?), Box::new(inner(body)?));
+                Self::SourceDest { source_len, destination_len, source, destination }
+            }
             LCAF_PATH => Self::Path(body.until_end(|body| {
                 let [_, flags] = body.array("path hop")?;
                 Ok(PathHop {
@@ -186,6 +199,13 @@ impl Address {
                     group.emit(out);
                 });
             }
+            Self::SourceDest { source_len, destination_len, source, destination } => {
+                emit_lcaf([0, LCAF_SOURCE_DEST, 0], out, |out| {
+                    out.extend([0, 0, *source_len, *destination_len]);
+                    source.emit(out);
+                    destination.emit(out);
+                });
+            }
             Self::Path(hops) => emit_lcaf([0, LCAF_PATH, 0], out, |out| {
                 for hop in hops {
                     let flags = flag(hop.lookup, HOP_LOOKUP)
@@ -210,7 +230,7 @@ impl Address {
         match self {
             Self::Ip(address) => Some(*address),
             // An address beside a path is where the path ends, not a way around it.
-            Self::List(items) if items.iter().any(|item| matches!(item, Self::Path(_))) => None,
+            Self::List(_) if self.path().is_some() => None,
             Self::List(items) => items.iter().find_map(Self::ip),
             _ => None,
         }
@@ -221,6 +241,15 @@ impl Address {
         match self {
             Self::Mac(_, mac) => Some(*mac),
             Self::List(items) => items.iter().find_map(Self::mac),
+            _ => None,
+        }
+    }
+
+    /// The explicit path that this is, or the first one in its list.
+    pub fn path(&self) -> Option<&[PathHop]> {
+        match self {
+            Self::Path(hops) => Some(hops),
+            Self::List(items) => items.iter().find_map(Self::path),
             _ => None,
         }
     }

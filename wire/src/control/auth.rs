@@ -1,18 +1,14 @@
 //! The HMAC of Map-Register, Map-Notify and Map-Notify-Ack.
 
+use std::borrow::Cow;
 use std::ops::Range;
 
-use hmac::{Hmac, KeyInit, Mac};
-use sha1::Sha1;
-use sha2::Sha256;
-
+use super::digest::Hash;
 use super::register::{NOTIFY_IDENTITY, REGISTER_IDENTITY};
 use super::{MAP_NOTIFY, MAP_NOTIFY_ACK, MAP_REGISTER, ParseError, Reader, XtrIdentity};
 
-/// The header and the nonce come first.
-const FIELDS_AT: usize = 12;
+const NONCE: Range<usize> = 4..12;
 const DIGEST_AT: usize = 16;
-const LONGEST_DIGEST: usize = 32;
 
 /// How a message is authenticated. The digest itself stays in the message's bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -26,10 +22,15 @@ impl Authentication {
     /// Whole digests: the RFC's names imply truncation, which no known peer accepts.
     pub const HMAC_SHA_1: Self = Self { key_id: 0, algorithm: 1, length: 20 };
     pub const HMAC_SHA_256: Self = Self { key_id: 0, algorithm: 2, length: 32 };
+    /// The truncated forms, as RFC 9301 §12.5 names them.
+    pub const HMAC_SHA_1_96: Self = Self { length: 12, ..Self::HMAC_SHA_1 };
+    pub const HMAC_SHA_256_128: Self = Self { length: 16, ..Self::HMAC_SHA_256 };
+    /// With a key that is derived for each message.
+    pub const HMAC_SHA_256_HKDF: Self = Self { algorithm: 3, ..Self::HMAC_SHA_256_128 };
 
     /// Whether this is HMAC-SHA-1 or HMAC-SHA-256, whole or truncated as the RFC names it.
     pub fn is_supported(self) -> bool {
-        matches!((self.algorithm, self.length), (1, 12 | 20) | (2, 16 | 32))
+        matches!((self.algorithm, self.length), (1, 12 | 20) | (2 | 3, 16 | 32))
     }
 
     pub(super) fn parse(reader: &mut Reader) -> Result<Self, ParseError> {
@@ -48,13 +49,9 @@ impl Authentication {
 
 /// Fills in the digest of an emitted message. One without a supported algorithm is left alone.
 pub fn sign(message: &mut [u8], key: &[u8]) {
-    let Some((sha_1, at)) = locate(message) else { return };
-    let digest = if sha_1 {
-        keyed::<Hmac<Sha1>>(message, &at, key).finalize().into_bytes().to_vec()
-    } else {
-        keyed::<Hmac<Sha256>>(message, &at, key).finalize().into_bytes().to_vec()
-    };
-    message[at.clone()].copy_from_slice(&digest[..at.len()]);
+    if let Some((hash, key, at)) = locate(message, key) {
+        hash.sign(&key, message, at);
+    }
 }
 
 /// Whether a received datagram was authenticated with `key`.
@@ -71,28 +68,26 @@ pub fn verify(message: &[u8], key: &[u8]) -> bool {
 }
 
 fn verify_whole(message: &[u8], key: &[u8]) -> bool {
-    let Some((sha_1, at)) = locate(message) else { return false };
-    let digest = &message[at.clone()];
-    if sha_1 {
-        keyed::<Hmac<Sha1>>(message, &at, key).verify_truncated_left(digest).is_ok()
-    } else {
-        keyed::<Hmac<Sha256>>(message, &at, key).verify_truncated_left(digest).is_ok()
+    locate(message, key).is_some_and(|(hash, key, at)| hash.verify(&key, message, at))
+}
+
+/// How the digest is made, with which key, and where it lies.
+fn locate<'a>(message: &[u8], key: &'a [u8]) -> Option<(Hash, Cow<'a, [u8]>, Range<usize>)> {
+    let salt = match message.first()? >> 4 {
+        MAP_REGISTER => "Map-Register Authentication",
+        MAP_NOTIFY => "Map-Notify Authentication",
+        MAP_NOTIFY_ACK => "Map-Notify-Ack Authentication",
+        _ => return None,
+    };
+    let fields = Authentication::parse(&mut Reader::new(message.get(NONCE.end..)?)).ok()?;
+    let at = DIGEST_AT..DIGEST_AT + usize::from(fields.length);
+    match fields.algorithm {
+        _ if !fields.is_supported() => None,
+        1 => Some((Hash::Sha1, key.into(), at)),
+        2 => Some((Hash::Sha256, key.into(), at)),
+        _ => {
+            let derived: [u8; 32] = Hash::Sha256.derive(salt, &[&message[NONCE], key].concat());
+            Some((Hash::Sha256, derived.to_vec().into(), at))
+        }
     }
-}
-
-/// Whether the digest is SHA-1 rather than SHA-256, and where it lies.
-fn locate(message: &[u8]) -> Option<(bool, Range<usize>)> {
-    let signed = matches!(message.first()? >> 4, MAP_REGISTER | MAP_NOTIFY | MAP_NOTIFY_ACK);
-    let fields = Authentication::parse(&mut Reader::new(message.get(FIELDS_AT..)?)).ok()?;
-    let sha_1 = fields.algorithm == Authentication::HMAC_SHA_1.algorithm;
-    (signed && fields.is_supported())
-        .then_some((sha_1, DIGEST_AT..DIGEST_AT + usize::from(fields.length)))
-}
-
-fn keyed<M: Mac + KeyInit>(message: &[u8], digest: &Range<usize>, key: &[u8]) -> M {
-    M::new_from_slice(key)
-        .expect("HMAC takes a key of any length")
-        .chain_update(&message[..digest.start])
-        .chain_update(&[0; LONGEST_DIGEST][..digest.len()])
-        .chain_update(&message[digest.end..])
 }

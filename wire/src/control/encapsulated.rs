@@ -11,7 +11,7 @@ const WANT_REFERRAL: u8 = 0x04;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Encapsulated {
     pub want_referral: bool,
-    /// LISP-SEC data, not interpreted.
+    /// LISP-SEC data, for [`super::security`].
     pub security: Option<Vec<u8>>,
     /// The inner addresses may be EIDs: only the source's port says where a reply goes.
     pub source: SocketAddr,

@@ -5,11 +5,14 @@
 
 mod address;
 mod auth;
+mod digest;
 mod encapsulated;
 mod reader;
 mod record;
 mod register;
+pub mod reliable;
 mod request;
+pub mod security;
 
 pub use address::{Address, MacAfi, PathHop, Replica};
 pub use auth::{Authentication, sign, verify};
@@ -20,7 +23,7 @@ pub use request::{MapReply, MapRequest};
 
 use reader::Reader;
 
-/// The UDP port of the control plane.
+/// The UDP and TCP port of the control plane.
 pub const PORT: u16 = 4342;
 
 const MAP_REQUEST: u8 = 1;

@@ -10,14 +10,27 @@ const LOCAL: u8 = 0x04;
 const PROBED: u8 = 0x02;
 const REACHABLE: u8 = 0x01;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Prefix {
     pub address: Address,
     pub length: u8,
 }
 
+impl Prefix {
+    /// The length, then the address.
+    pub(super) fn parse(reader: &mut Reader) -> Result<Self, ParseError> {
+        let [length] = reader.array("prefix")?;
+        Ok(Self { address: Address::parse(reader)?, length })
+    }
+
+    pub(super) fn emit(&self, out: &mut Vec<u8>) {
+        out.push(self.length);
+        self.address.emit(out);
+    }
+}
+
 /// The three ACT bits. Peers use values beyond those named here.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Action(pub u8);
 
 impl Action {
@@ -29,7 +42,7 @@ impl Action {
     pub const AUTH_FAILURE: Self = Self(5);
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Record {
     pub eid: Prefix,
     pub ttl_minutes: u32,
@@ -40,7 +53,7 @@ pub struct Record {
     pub locators: Vec<LocatorRecord>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct LocatorRecord {
     pub address: Address,
     pub priority: u8,

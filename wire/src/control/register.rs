@@ -21,9 +21,14 @@ pub struct XtrIdentity {
 impl XtrIdentity {
     pub(super) const WIRE_LEN: usize = 24;
 
-    fn parse(reader: &mut Reader) -> Result<Self, ParseError> {
+    pub(super) fn parse(reader: &mut Reader) -> Result<Self, ParseError> {
         let xtr_id = u128::from_be_bytes(reader.array("xTR-ID")?);
         Ok(Self { xtr_id, site_id: reader.u64("Site-ID")? })
+    }
+
+    pub(super) fn emit(self, out: &mut Vec<u8>) {
+        out.extend(self.xtr_id.to_be_bytes());
+        out.extend(self.site_id.to_be_bytes());
     }
 }
 
@@ -117,7 +122,6 @@ fn emit_body(
     authentication.emit(out);
     records.iter().for_each(|record| record.emit(out));
     if let Some(identity) = identity {
-        out.extend(identity.xtr_id.to_be_bytes());
-        out.extend(identity.site_id.to_be_bytes());
+        identity.emit(out);
     }
 }

@@ -1,6 +1,8 @@
-//! Map-Request and Map-Reply (RFC 9301 §5.2 and §5.4).
+//! Map-Request and Map-Reply (RFC 9301 §5.2 and §5.4), with the subscription bits of RFC 9437.
 
-use super::{Address, MAP_REPLY, MAP_REQUEST, ParseError, Prefix, Reader, Record, counted, flag};
+use super::{
+    Address, MAP_REPLY, MAP_REQUEST, ParseError, Prefix, Reader, Record, XtrIdentity, counted, flag,
+};
 
 const AUTHORITATIVE: u8 = 0x08;
 const MAP_DATA: u8 = 0x04;
@@ -8,8 +10,10 @@ const PROBE: u8 = 0x02;
 const SOLICIT: u8 = 0x01;
 const FROM_PITR: u8 = 0x80;
 const SOLICITED: u8 = 0x40;
+const IDENTITY: u8 = 0x10;
 const DONT_REPLY: u8 = 0x20;
 const ITR_RLOC_COUNT: u8 = 0x1f;
+const SUBSCRIBE: u8 = 0x80;
 
 const REPLY_PROBE: u8 = 0x08;
 const REPLY_ECHO_NONCE: u8 = 0x04;
@@ -32,11 +36,15 @@ pub struct MapRequest {
     pub eids: Vec<Prefix>,
     /// The sender's own mapping, which nobody has vouched for.
     pub map_data: Option<Record>,
+    /// The sender wants to hear of changes. It is a bit of each EID, and set here if any has it.
+    pub subscribe: bool,
+    pub identity: Option<XtrIdentity>,
 }
 
 impl MapRequest {
     pub(super) fn parse(header: [u8; 4], reader: &mut Reader) -> Result<Self, ParseError> {
         let [first, second, third, count] = header;
+        let mut subscribe = false;
         Ok(Self {
             authoritative: first & AUTHORITATIVE != 0,
             probe: first & PROBE != 0,
@@ -48,10 +56,13 @@ impl MapRequest {
             source_eid: Address::parse(reader)?,
             itr_rlocs: reader.repeat((third & ITR_RLOC_COUNT) + 1, Address::parse)?,
             eids: reader.repeat(count, |reader| {
-                let [_, length] = reader.array("requested EID")?;
-                Ok(Prefix { address: Address::parse(reader)?, length })
+                let [flags] = reader.array("requested EID")?;
+                subscribe |= flags & SUBSCRIBE != 0;
+                Prefix::parse(reader)
             })?,
             map_data: (first & MAP_DATA != 0).then(|| Record::parse(reader)).transpose()?,
+            subscribe,
+            identity: (second & IDENTITY != 0).then(|| parse_identity(reader)).flatten(),
         })
     }
 
@@ -64,7 +75,9 @@ impl MapRequest {
                 | flag(self.map_data.is_some(), MAP_DATA)
                 | flag(self.probe, PROBE)
                 | flag(self.solicit, SOLICIT),
-            flag(self.from_pitr, FROM_PITR) | flag(self.solicited, SOLICITED),
+            flag(self.from_pitr, FROM_PITR)
+                | flag(self.solicited, SOLICITED)
+                | flag(self.identity.is_some(), IDENTITY),
             flag(self.dont_reply, DONT_REPLY) | extra_rlocs,
             count,
         ]);
@@ -74,13 +87,22 @@ impl MapRequest {
             self.itr_rlocs.get(index).unwrap_or(&Address::None).emit(out);
         }
         for eid in eids {
-            out.extend([0, eid.length]);
-            eid.address.emit(out);
+            out.push(flag(self.subscribe, SUBSCRIBE));
+            eid.emit(out);
         }
         if let Some(record) = &self.map_data {
             record.emit(out);
         }
+        if let Some(identity) = self.identity {
+            identity.emit(out);
+        }
     }
+}
+
+/// lispers.net's lig leaves out the Site-ID, and to older peers the I bit is reserved.
+fn parse_identity(reader: &mut Reader) -> Option<XtrIdentity> {
+    let xtr_id = u128::from_be_bytes(reader.array("xTR-ID").ok()?);
+    Some(XtrIdentity { xtr_id, site_id: reader.u64("Site-ID").unwrap_or(0) })
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -89,7 +111,7 @@ pub struct MapReply {
     pub echo_nonce: bool,
     pub nonce: u64,
     pub records: Vec<Record>,
-    /// LISP-SEC data, not interpreted.
+    /// LISP-SEC data, for [`super::security`].
     pub security: Option<Vec<u8>>,
 }
 

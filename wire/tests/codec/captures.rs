@@ -6,7 +6,7 @@ use std::process::Command;
 
 use xtr_wire::control::*;
 
-use crate::{available, shared};
+use crate::{available, shared, tshark};
 
 const PEERS_KEY: &[u8] = b"lab-key";
 
@@ -194,6 +194,31 @@ fn public_captures_read_as_in_tshark() {
     let Some(frames) = frames_in("captures") else { return };
     assert!(frames.len() > 50, "only {} messages", frames.len());
     frames.iter().for_each(assert_reads_as_in_tshark);
+}
+
+#[test]
+fn the_subscriptions_that_lispers_net_accepted_are_emitted_byte_for_byte() {
+    let Some(capture) = shared("captures/peers/lispers-client-pubsub.pcap") else { return };
+    let filter = ["-Y", "lisp.type == 8", "-Tfields", "-Eoccurrence=f", "-eudp.payload", "-r"];
+    let Some(text) = tshark(&[&filter[..], &[capture.to_str().unwrap()]].concat(), &[]) else {
+        return;
+    };
+    assert_eq!(text.lines().count(), 2);
+    for line in text.lines() {
+        let ecm = Message::parse(&hex::decode(line).unwrap());
+        let Ok(Message::Encapsulated(Encapsulated { payload, .. })) = ecm else {
+            panic!("{ecm:?}")
+        };
+        let Ok(Message::Request(request)) = Message::parse(&payload) else { panic!("{line}") };
+        assert!(request.subscribe && request.identity.is_some_and(|ids| ids.xtr_id != 0));
+        let without_site_id = Message::parse(&payload[..payload.len() - 8]);
+        let identity = request.identity.map(|ids| XtrIdentity { site_id: 0, ..ids });
+        assert_eq!(
+            without_site_id,
+            Ok(Message::Request(MapRequest { identity, ..request.clone() }))
+        );
+        assert_eq!(Message::Request(request).to_bytes(), payload);
+    }
 }
 
 #[test]

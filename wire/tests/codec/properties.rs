@@ -5,11 +5,10 @@ use std::net::{IpAddr, SocketAddr};
 use proptest::collection::vec;
 use proptest::option;
 use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
 use xtr_wire::MacAddr;
 use xtr_wire::control::*;
 
-const SUPPORTED: [(u8, u16); 4] = [(1, 12), (1, 20), (2, 16), (2, 32)];
+const SUPPORTED: [(u8, u16); 5] = [(1, 12), (1, 20), (2, 16), (2, 32), (3, 16)];
 
 fn address() -> impl Strategy<Value = Address> {
     let plain = prop_oneof![
@@ -36,6 +35,11 @@ fn address() -> impl Strategy<Value = Address> {
             (any::<(u32, u8)>(), boxed.clone()).prop_map(|((iid, mask_len), address)| {
                 Address::Instance { iid, mask_len, address }
             }),
+            (any::<[u8; 2]>(), boxed.clone(), boxed.clone()).prop_map(
+                |([source_len, destination_len], source, destination)| {
+                    Address::SourceDest { source_len, destination_len, source, destination }
+                }
+            ),
             (any::<(u32, u8, u8)>(), boxed.clone(), boxed).prop_map(
                 |((iid, source_len, group_len), source, group)| {
                     Address::Multicast { iid, source_len, group_len, source, group }
@@ -46,7 +50,7 @@ fn address() -> impl Strategy<Value = Address> {
 }
 
 prop_compose! {
-    fn prefix()(address in address(), length: u8) -> Prefix {
+    pub fn prefix()(address in address(), length: u8) -> Prefix {
         Prefix { address, length }
     }
 }
@@ -62,7 +66,7 @@ prop_compose! {
 }
 
 prop_compose! {
-    fn record()(
+    pub fn record()(
         eid in prefix(), ttl_minutes: u32, action in 0..8u8, authoritative: bool,
         version in 0..4096u16, locators in vec(locator(), 0..4),
     ) -> Record {
@@ -71,14 +75,22 @@ prop_compose! {
 }
 
 prop_compose! {
+    pub fn identity()(xtr_id: u128, site_id: u64) -> XtrIdentity {
+        XtrIdentity { xtr_id, site_id }
+    }
+}
+
+prop_compose! {
     fn request()(
         flags: [bool; 6], nonce: u64, source_eid in address(), itr_rlocs in vec(address(), 1..4),
         eids in vec(prefix(), 0..3), map_data in option::of(record()),
+        subscribe: bool, identity in option::of(identity()),
     ) -> MapRequest {
         let [authoritative, probe, solicit, from_pitr, solicited, dont_reply] = flags;
         MapRequest {
             authoritative, probe, solicit, from_pitr, solicited, dont_reply,
-            nonce, source_eid, itr_rlocs, eids, map_data,
+            subscribe: subscribe && !eids.is_empty(),
+            nonce, source_eid, itr_rlocs, eids, map_data, identity,
         }
     }
 }
@@ -95,10 +107,9 @@ prop_compose! {
 prop_compose! {
     fn notify()(
         nonce: u64, key_id: u8, form in 0..SUPPORTED.len(), records in vec(record(), 0..7),
-        ids: Option<(u128, u64)>,
+        identity in option::of(identity()),
     ) -> MapNotify {
         let (algorithm, length) = SUPPORTED[form];
-        let identity = ids.map(|(xtr_id, site_id)| XtrIdentity { xtr_id, site_id });
         let authentication = Authentication { key_id, algorithm, length };
         MapNotify { nonce, authentication, records, identity }
     }
@@ -134,12 +145,7 @@ fn message() -> impl Strategy<Value = Message> {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig {
-        cases: 1000,
-        rng_seed: RngSeed::Fixed(4342),
-        failure_persistence: None,
-        ..ProptestConfig::default()
-    })]
+    #![proptest_config(crate::seeded(1000))]
 
     #[test]
     fn what_is_emitted_reads_back(message in message()) {
