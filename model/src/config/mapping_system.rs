@@ -34,3 +34,18 @@ pub enum AuthAlgorithm {
     HmacSha256,
     HmacSha1,
 }
+
+/// `[probing]`: how the locators in use are checked. It needs no `[mapping]`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Probing {
+    /// `interval-ms`; 10 s by default, and `None` if it is 0.
+    pub interval: Option<Duration>,
+    /// `misses`: the unanswered probes in a row that take a locator down; 3 by default.
+    pub misses: u32,
+}
+
+impl Default for Probing {
+    fn default() -> Self {
+        Self { interval: Some(Duration::from_secs(10)), misses: 3 }
+    }
+}

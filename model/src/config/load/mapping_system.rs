@@ -1,8 +1,10 @@
 //! `[mapping]` and its servers.
 
+use std::time::Duration;
+
 use super::reader::{Claims, Field, Table};
 use super::{Result, values};
-use crate::config::{AuthAlgorithm, MapServer, MappingSystem};
+use crate::config::{AuthAlgorithm, MapServer, MappingSystem, Probing};
 
 const MAX_SERVERS: usize = 8;
 const YEAR_MINUTES: u32 = 365 * 1440;
@@ -56,4 +58,24 @@ fn servers(mapping: Table) -> Result<Vec<MapServer>> {
         });
     }
     Ok(servers)
+}
+
+pub fn probing(field: Field) -> Result<Probing> {
+    let table = field.table("[probing]", &["interval-ms", "misses"])?;
+    let default = Probing::default();
+    Ok(Probing {
+        interval: table.optional("interval-ms", probe_interval)?.unwrap_or(default.interval),
+        misses: table.number("misses", 1..=100, default.misses)?,
+    })
+}
+
+fn probe_interval(field: Field) -> Result<Option<Duration>> {
+    match field.number(0..=3_600_000)? {
+        0 => Ok(None),
+        short @ 1..10 => Err(field.error(
+            format!("{short} ms between probes is too short"),
+            "use 10 or more, or 0 to send none",
+        )),
+        milliseconds => Ok(Some(Duration::from_millis(milliseconds))),
+    }
 }
