@@ -11,5 +11,6 @@ mod rcu;
 pub mod tables;
 mod worker;
 
-pub use forwarder::run;
+pub use forwarder::{Start, find_user, run};
 pub use io::umem::buffers;
+pub use keeper::ConfigSource;

@@ -1,10 +1,13 @@
 //! Driver settings that netlink's routing family does not reach: queues, VLAN offload, promiscuity.
 #![allow(unsafe_code)]
 
+use std::fs;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
+use std::path::{Path, PathBuf};
 
 use nix::errno::Errno;
+use nix::net::if_::{if_indextoname, if_nametoindex};
 use socket2::{Domain, Socket, Type};
 
 use super::sockopt;
@@ -14,19 +17,48 @@ const SET_FLAGS: u32 = 0x26;
 const GET_CHANNELS: u32 = 0x3c;
 const STRIP_VLAN: u32 = 1 << 8;
 
+/// Starts the name of a file in the run directory that says "this interface stripped VLAN tags
+/// before we came". The index and the name follow. Unlike our memory, it outlasts a crash.
+const REMINDER: &str = "rxvlan-was-on.";
+
 /// What it changes is undone on drop.
 pub struct Device {
-    name: String,
     index: u32,
     /// Receives nothing. Promiscuity asked for through it ends with it, even in a crash.
     socket: Socket,
-    stripped_vlans: bool,
+    reminder: Option<PathBuf>,
+}
+
+/// Undoes what a forwarder that crashed had changed, except on the interfaces that are `in_use`.
+pub fn restore_leftovers(run_dir: &Path, in_use: impl Fn(&str) -> bool) {
+    for entry in fs::read_dir(run_dir).into_iter().flatten().flatten() {
+        let file = entry.file_name().into_string().unwrap_or_default();
+        let Some((index, name)) = file.strip_prefix(REMINDER).and_then(|rest| rest.split_once('.'))
+        else {
+            continue;
+        };
+        match index.parse().ok().filter(|&index| if_nametoindex(name) == Ok(index)) {
+            Some(_) if in_use(name) => {}
+            Some(index) => {
+                if let Ok(mut device) = Device::open(index) {
+                    device.reminder = Some(entry.path());
+                }
+            }
+            None => drop(fs::remove_file(entry.path())),
+        }
+    }
 }
 
 impl Device {
-    pub fn open(name: &str, index: u32) -> io::Result<Self> {
+    pub fn open(index: u32) -> io::Result<Self> {
         let socket = Socket::new(Domain::PACKET, Type::RAW, None)?;
-        Ok(Self { name: name.to_owned(), index, socket, stripped_vlans: false })
+        Ok(Self { index, socket, reminder: None })
+    }
+
+    /// Asked for each time, since an interface can be renamed.
+    fn name(&self) -> nix::Result<String> {
+        let name = if_indextoname(self.index).map_err(|_| Errno::ENODEV)?;
+        Ok(name.to_string_lossy().into_owned())
     }
 
     /// The receive and transmit queues in use, if the driver tells.
@@ -47,25 +79,28 @@ impl Device {
     }
 
     /// Stops the NIC from taking VLAN tags out of frames, where XDP cannot see them.
-    pub fn keep_vlan_tags(&mut self) -> nix::Result<()> {
-        self.stripped_vlans = self.set_vlan_stripping(false)?;
-        Ok(())
+    pub fn keep_vlan_tags(&mut self, run_dir: &Path) -> io::Result<()> {
+        let reminder = run_dir.join(format!("{REMINDER}{}.{}", self.index, self.name()?));
+        if self.ethtool([GET_FLAGS, 0])?[1] & STRIP_VLAN != 0 || reminder.exists() {
+            // If this fails, only a crash forgets the setting.
+            let _ = fs::File::create_new(&reminder);
+            self.reminder = Some(reminder);
+        }
+        Ok(self.set_vlan_stripping(false)?)
     }
 
-    /// Returns the old setting.
-    fn set_vlan_stripping(&self, strip: bool) -> nix::Result<bool> {
+    fn set_vlan_stripping(&self, strip: bool) -> nix::Result<()> {
         let [_, flags] = self.ethtool([GET_FLAGS, 0])?;
-        let was_stripping = flags & STRIP_VLAN != 0;
-        if was_stripping != strip {
+        if (flags & STRIP_VLAN != 0) != strip {
             self.ethtool([SET_FLAGS, flags ^ STRIP_VLAN])?;
         }
-        Ok(was_stripping)
+        Ok(())
     }
 
     /// `words` is the command and the whole struct that it takes.
     fn ethtool<const N: usize>(&self, mut words: [u32; N]) -> nix::Result<[u32; N]> {
         let mut name = [0; libc::IFNAMSIZ];
-        for (to, from) in name[..libc::IFNAMSIZ - 1].iter_mut().zip(self.name.bytes()) {
+        for (to, from) in name[..libc::IFNAMSIZ - 1].iter_mut().zip(self.name()?.bytes()) {
             *to = from as libc::c_char;
         }
         let data = libc::__c_anonymous_ifr_ifru { ifru_data: words.as_mut_ptr().cast() };
@@ -80,14 +115,13 @@ impl Device {
 
 impl Drop for Device {
     fn drop(&mut self) {
-        if self.stripped_vlans
-            && let Err(error) = self.set_vlan_stripping(true)
-            && error != Errno::ENODEV
-        {
-            tracing::warn!(
+        let Some(reminder) = &self.reminder else { return };
+        match self.set_vlan_stripping(true) {
+            Ok(()) | Err(Errno::ENODEV) => drop(fs::remove_file(reminder)),
+            Err(error) => tracing::warn!(
                 "{0}: cannot restore VLAN offload ({error}); run `ethtool -K {0} rxvlan on`",
-                self.name
-            );
+                self.name().unwrap_or_default()
+            ),
         }
     }
 }

@@ -1,17 +1,20 @@
 //! Takes an interface over: the XDP program, its settings, and a socket on every queue.
 
+use std::collections::BTreeSet;
+use std::net::IpAddr;
 use std::os::fd::{AsFd, OwnedFd};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use tracing::{info, warn};
 use xtr_ebpf::{MAX_QUEUES, Mode, Role, Steering};
-use xtr_model::config::{PollMode, Workers, XdpModeChoice};
+use xtr_model::config::{Config, PollMode, UdpPorts, XdpModeChoice};
 
 use super::device::Device;
 use super::netlink::Link;
 use super::pool::Pool;
-use super::socket::{Binding, Socket};
+use super::socket::{Binding, Socket, ring_drops};
+use super::traffic::Traffic;
 use super::umem::{CHUNK, Umem};
 use crate::pipeline::HEADROOM;
 use crate::tables::InterfaceId;
@@ -19,15 +22,13 @@ use crate::tables::InterfaceId;
 /// The largest MTU whose frames, with two VLAN tags, fit one buffer.
 pub const MAX_PLAIN_MTU: u32 = (CHUNK - HEADROOM - 22) as u32;
 
-/// Dropping it gives the interface back as it was. The program goes first, so that nothing is
-/// steered to a closed socket.
+/// A configured interface, which may come and go. Dropping it gives it back as it was.
 pub struct Attached {
-    pub steering: Steering,
-    _device: Device,
-    pub sockets: Vec<Arc<OwnedFd>>,
+    grip: Option<Grip>,
+    pub bound: Option<Bound>,
     pub id: InterfaceId,
     pub name: String,
-    /// Kept up to date by whoever follows netlink.
+    /// Kept up to date by whoever follows netlink. Never up while there is no grip on it.
     pub link: Link,
     pub role: Role,
     pub mode: Mode,
@@ -35,52 +36,111 @@ pub struct Attached {
     pub rx_queues: u32,
     /// Queues from 0 up to this can also send.
     pub tx_queues: u32,
+    /// Of its latest sockets; 0 before the first.
+    pub ring_size: u32,
+    /// For each queue that it ever had.
+    pub traffic: Vec<Arc<Traffic>>,
+    /// Of sockets that are closed.
+    past_ring_drops: u64,
+    /// Why it cannot be used at present.
+    pub fault: Option<String>,
+}
+
+/// Our hold on the kernel's interface.
+struct Grip {
+    steering: Steering,
+    device: Device,
+}
+
+/// An interface's sockets.
+pub struct Bound {
+    /// Those that no worker has been given yet, by queue.
+    pub fresh: Vec<Socket>,
+    /// The worker of queue 0.
+    pub first_worker: usize,
+    multi_buffer: bool,
+    descriptors: Vec<Weak<OwnedFd>>,
 }
 
 impl Attached {
-    pub fn new(
-        id: InterfaceId,
-        name: &str,
-        link: Link,
-        role: Role,
-        choice: XdpModeChoice,
-    ) -> Result<Self> {
-        let mut device = Device::open(name, link.index).context("cannot open a packet socket")?;
-        let mut steering = Steering::load(role)?;
-        if role == Role::Tenant {
+    /// One that has yet to be taken over.
+    pub fn new(id: InterfaceId, name: &str, role: Role) -> Self {
+        Self {
+            grip: None,
+            bound: None,
+            id,
+            name: name.to_owned(),
+            link: Link::default(),
+            role,
+            mode: Mode::Native,
+            zero_copy: false,
+            rx_queues: 0,
+            tx_queues: 0,
+            ring_size: 0,
+            traffic: Vec::new(),
+            past_ring_drops: 0,
+            fault: None,
+        }
+    }
+
+    pub fn is_taken(&self) -> bool {
+        self.grip.is_some()
+    }
+
+    /// Attaches the program to `link`, which is what the kernel has under this name.
+    pub fn take_over(&mut self, link: Option<Link>, config: &Config) -> Result<()> {
+        let name = &self.name;
+        let link = link.context("it does not exist; `ip link` lists the names to choose from")?;
+        ensure!(
+            link.mac.is_some(),
+            "it is not Ethernet; name one that is (an RLOC on loopback goes in rlocs)"
+        );
+        let mut device = Device::open(link.index).context("cannot open a packet socket")?;
+        let mut steering = Steering::load(self.role)?;
+        // First, so that nothing is changed on an interface that is another program's.
+        self.mode = attach(&mut steering, name, &link, config.workers.xdp_mode)?;
+        if self.role == Role::Tenant {
             device.make_promiscuous().context("cannot turn on promiscuous mode")?;
-            if let Err(error) = device.keep_vlan_tags() {
+            if let Err(error) = device.keep_vlan_tags(&config.run_dir) {
                 warn!(
                     "{name}: cannot turn off VLAN offload ({error}), so tagged frames will look untagged"
                 );
             }
         }
-        let mode = attach(&mut steering, name, &link, choice)?;
+        (self.grip, self.link) = (Some(Grip { steering, device }), link);
         // Some drivers change their queues when a program is attached.
-        let (rx_queues, tx_queues) = device.queues().unwrap_or((link.rx_queues, link.tx_queues));
-        if rx_queues > MAX_QUEUES {
-            bail!(
-                "it has {rx_queues} queues and the limit is {MAX_QUEUES}; run `ethtool -L {name} combined N`"
-            );
-        }
-        let tx_queues = tx_queues.min(rx_queues);
-        let name = name.to_owned();
-        Ok(Self {
-            steering,
-            _device: device,
-            sockets: Vec::new(),
-            id,
-            name,
-            link,
-            role,
-            mode,
-            zero_copy: false,
-            rx_queues,
-            tx_queues,
+        (self.rx_queues, self.tx_queues) = self.queues();
+        Ok(())
+    }
+
+    /// Undoes [`Self::take_over`].
+    pub fn let_go(&mut self) {
+        self.unbind();
+        (self.grip, self.link.is_up) = (None, false);
+    }
+
+    /// Forgets its sockets, which the workers must then be told to give up.
+    pub fn unbind(&mut self) {
+        self.past_ring_drops = self.ring_drops();
+        self.bound = None;
+    }
+
+    /// The queues that receive, and how many of those can also send.
+    pub fn queues(&self) -> (u32, u32) {
+        let told = self.grip.as_ref().and_then(|grip| grip.device.queues());
+        let (rx, tx) = told.unwrap_or((self.link.rx_queues, self.link.tx_queues));
+        (rx, tx.min(rx))
+    }
+
+    /// Whether its MTU or its queues have changed so that it needs other sockets.
+    pub fn has_outgrown_sockets(&self) -> bool {
+        self.bound.as_ref().is_some_and(|bound| {
+            self.needs_multi_buffer() && !bound.multi_buffer
+                || self.queues() != (self.rx_queues, self.tx_queues)
         })
     }
 
-    pub fn needs_multi_buffer(&self) -> bool {
+    fn needs_multi_buffer(&self) -> bool {
         self.link.mtu > MAX_PLAIN_MTU
     }
 
@@ -89,33 +149,63 @@ impl Attached {
         self.link.is_virtual || self.mode == Mode::Generic
     }
 
-    pub fn open_sockets(
+    /// The most buffers that its sockets can hold.
+    pub fn buffers(&self) -> usize {
+        self.bound.as_ref().map_or(0, |_| 2 * (self.rx_queues * self.ring_size) as usize)
+    }
+
+    pub fn ring_drops(&self) -> u64 {
+        let open = self.bound.iter().flat_map(|bound| &bound.descriptors).filter_map(Weak::upgrade);
+        self.past_ring_drops + open.map(|socket| ring_drops(socket.as_fd())).sum::<u64>()
+    }
+
+    /// Says which UDP packets on an underlay interface are tunnels to this node.
+    pub fn set_endpoints(&mut self, ports: UdpPorts, addresses: &BTreeSet<IpAddr>) -> Result<()> {
+        match &mut self.grip {
+            Some(grip) if self.role == Role::Underlay => {
+                Ok(grip.steering.set_endpoints(ports, addresses.clone())?)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Opens a socket on each of its `rx_queues`.
+    pub fn bind(
         &mut self,
         umem: &'static Umem,
         pool: &mut Pool,
-        ring_size: u32,
-        workers: &Workers,
-    ) -> Result<Vec<Socket>> {
-        let mut sockets: Vec<Socket> = Vec::new();
-        for queue in 0..self.rx_queues {
+        poll: PollMode,
+        first_worker: usize,
+    ) -> Result<()> {
+        let (Self { name, rx_queues, .. }, multi_buffer) = (&*self, self.needs_multi_buffer());
+        ensure!(
+            *rx_queues <= MAX_QUEUES,
+            "it has {rx_queues} queues and the limit is {MAX_QUEUES}; run `ethtool -L {name} combined N`"
+        );
+        let grip = self.grip.as_mut().context("it has no XDP program")?;
+        self.traffic.resize_with(self.traffic.len().max(self.rx_queues as usize), Arc::default);
+        let mut fresh: Vec<Socket> = Vec::new();
+        for (queue, traffic) in (0..self.rx_queues).zip(&self.traffic) {
             let binding = Binding {
                 interface: self.id,
                 interface_index: self.link.index,
                 queue,
-                ring_size,
+                ring_size: self.ring_size,
                 may_zero_copy: self.mode == Mode::Native,
-                multi_buffer: self.needs_multi_buffer(),
-                busy_poll: workers.poll == PollMode::Busy,
-                sibling: sockets.first(),
+                multi_buffer,
+                busy_poll: poll == PollMode::Busy,
+                traffic,
+                sibling: fresh.first(),
             };
             let socket =
                 Socket::open(umem, pool, binding).with_context(|| format!("queue {queue}"))?;
-            self.steering.set_socket(queue, socket.fd.as_fd())?;
-            self.sockets.push(socket.fd.clone());
+            grip.steering.set_socket(queue, socket.fd.as_fd())?;
             self.zero_copy = socket.zero_copy;
-            sockets.push(socket);
+            fresh.push(socket);
         }
-        Ok(sockets)
+        let descriptors = fresh.iter().map(|socket| Arc::downgrade(&socket.fd)).collect();
+        self.bound = Some(Bound { fresh, first_worker, multi_buffer, descriptors });
+        Ok(())
     }
 
     pub fn announce(&self, is_trunk: bool) {

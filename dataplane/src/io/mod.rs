@@ -1,11 +1,14 @@
 //! Everything that talks to the kernel.
 
+pub mod cpus;
 pub mod device;
 pub mod doorbell;
 pub mod interface;
 pub mod netlink;
 pub mod pool;
+pub mod privileges;
 mod ring;
 pub mod socket;
-mod sockopt;
+pub mod sockopt;
+pub mod traffic;
 pub mod umem;

@@ -10,6 +10,7 @@ use crate::pipeline::HEADROOM;
 struct Store {
     standard: ArrayQueue<Buffer>,
     jumbo: ArrayQueue<Buffer>,
+    total: usize,
 }
 
 pub struct Pool {
@@ -28,10 +29,15 @@ impl Pool {
         let store = Store {
             standard: ArrayQueue::new(buffers.len() - jumbos),
             jumbo: ArrayQueue::new(jumbos.max(1)),
+            total: buffers.len(),
         };
         let mut pool = Self { store: Arc::new(store), cache: Vec::new(), cache_limit: 0 };
         buffers.into_iter().for_each(|buffer| pool.put(buffer));
         pool
+    }
+
+    pub fn uncached(&self) -> Self {
+        Self { store: self.store.clone(), cache: Vec::new(), cache_limit: 0 }
     }
 
     pub fn for_worker(&self) -> Self {
@@ -40,6 +46,18 @@ impl Pool {
             cache: Vec::with_capacity(Self::WORKER_CACHE),
             cache_limit: Self::WORKER_CACHE,
         }
+    }
+
+    pub fn cached(&self) -> usize {
+        self.cache.len()
+    }
+
+    pub fn stored(&self) -> usize {
+        self.store.standard.len() + self.store.jumbo.len()
+    }
+
+    pub fn total(&self) -> usize {
+        self.store.total
     }
 
     #[inline(always)]

@@ -19,7 +19,7 @@ pub const CHUNK: usize = 2048;
 /// The size of a buffer in which a frame of several chunks is put together.
 pub const JUMBO: usize = 3 * PAGE;
 
-const PAGE: usize = 4096;
+pub const PAGE: usize = 4096;
 const CACHE_LINE: usize = 64;
 const OFFSETS: usize = (PAGE - CHUNK) / CACHE_LINE;
 
@@ -66,9 +66,8 @@ impl Umem {
         self.len
     }
 
-    /// Gives a buffer up, for the kernel to use, and returns its offset.
     #[inline(always)]
-    pub fn lend(&self, buffer: Buffer) -> u64 {
+    pub fn offset_of(&self, buffer: &[u8]) -> u64 {
         (buffer.as_ptr().addr() as u64).wrapping_sub(self.address())
     }
 

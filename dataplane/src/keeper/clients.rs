@@ -7,14 +7,19 @@ use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags};
 use serde::Serialize;
+use tracing::warn;
 use xtr_model::channel::{self, Event, MAX_LINE};
+
+use super::listing::Listing;
 
 const MAX_CLIENTS: usize = 64;
 const READ_PER_TURN: usize = 64 * 1024;
 /// With this much unread by the control plane, events that will repeat anyway are left out.
 const BUSY_BACKLOG: usize = 4 << 20;
 /// A control plane that falls this far behind is cut off, and resynchronises when it returns.
-const MAX_BACKLOG: usize = 1 << 30;
+const MAX_BACKLOG: usize = 64 << 20;
+/// A listing goes on only while less than this is unread.
+const LISTING_BACKLOG: usize = 256 << 10;
 /// How long any other client may take to ask or to read.
 const IDLE_LIMIT: Duration = Duration::from_secs(60);
 
@@ -23,6 +28,8 @@ pub enum Role {
     /// It has not said what it wants yet.
     New,
     ControlPlane,
+    /// It has asked for a reload, which waits for the end of the turn.
+    Reloading,
     /// It is closed once its answer is written.
     Answered,
     Closed,
@@ -31,6 +38,10 @@ pub enum Role {
 pub struct Client {
     stream: UnixStream,
     pub role: Role,
+    /// The rest of a long answer, or of the replay.
+    pub listing: Option<Listing>,
+    /// Events that wait for the end of the replay.
+    deferred: Vec<u8>,
     input: Vec<u8>,
     output: Vec<u8>,
     written: usize,
@@ -42,9 +53,15 @@ impl Client {
         channel::encode(message, &mut self.output);
     }
 
+    /// Its listing, if it is ready for more of that.
+    pub fn take_listing(&mut self) -> Option<Listing> {
+        let has_room = self.backlog() < LISTING_BACKLOG;
+        self.listing.take_if(|_| has_room).inspect(|_| self.last_active = Instant::now())
+    }
+
     /// The whole lines that have arrived.
     pub fn read_lines(&mut self) -> Vec<u8> {
-        if self.role == Role::Answered {
+        if !self.may_speak() {
             return Vec::new();
         }
         let old_len = self.input.len();
@@ -57,9 +74,13 @@ impl Client {
         let lines = std::mem::replace(&mut self.input, partial);
         if self.input.len() > MAX_LINE {
             self.send(&Event::Error { message: format!("a line is longer than {MAX_LINE} bytes") });
-            self.role = Role::Answered;
+            (self.role, self.listing) = (Role::Answered, None);
         }
         lines
+    }
+
+    fn may_speak(&self) -> bool {
+        matches!(self.role, Role::New | Role::ControlPlane)
     }
 
     fn backlog(&self) -> usize {
@@ -67,6 +88,9 @@ impl Client {
     }
 
     fn write(&mut self) {
+        if self.listing.is_none() {
+            self.output.append(&mut std::mem::take(&mut self.deferred));
+        }
         if self.backlog() > 0 {
             let result = self.stream.write(&self.output[self.written..]);
             self.written += *result.as_ref().unwrap_or(&0);
@@ -76,7 +100,10 @@ impl Client {
             self.output.drain(..std::mem::take(&mut self.written));
             self.output.shrink_to(BUSY_BACKLOG);
         }
-        if self.backlog() > MAX_BACKLOG || self.backlog() == 0 && self.role == Role::Answered {
+        if self.backlog() + self.deferred.len() > MAX_BACKLOG {
+            warn!("the agent does not read its events; closing its connection");
+            self.role = Role::Closed;
+        } else if self.backlog() == 0 && self.role == Role::Answered && self.listing.is_none() {
             self.role = Role::Closed;
         }
     }
@@ -108,8 +135,8 @@ impl Clients {
     pub fn poll_fds(&self) -> impl Iterator<Item = PollFd<'_>> {
         let clients = self.all.iter().map(|client| {
             let mut wanted = PollFlags::empty();
-            wanted.set(PollFlags::POLLIN, client.role != Role::Answered);
-            wanted.set(PollFlags::POLLOUT, client.backlog() > 0);
+            wanted.set(PollFlags::POLLIN, client.may_speak());
+            wanted.set(PollFlags::POLLOUT, client.backlog() > 0 || client.listing.is_some());
             PollFd::new(client.stream.as_fd(), wanted)
         });
         clients.chain([PollFd::new(self.listener.as_fd(), PollFlags::POLLIN)])
@@ -125,6 +152,8 @@ impl Clients {
             self.all.push(Client {
                 stream,
                 role: Role::New,
+                listing: None,
+                deferred: Vec::new(),
                 input,
                 output,
                 written: 0,
@@ -140,12 +169,15 @@ impl Clients {
     /// Sends these to the control plane, if there is one, and writes what every client has waiting.
     pub fn send_events(&mut self, events: impl Iterator<Item = Event>) {
         if let Some(client) = self.all.iter_mut().find(|client| client.role == Role::ControlPlane) {
-            let is_busy = client.backlog() > BUSY_BACKLOG;
-            let will_repeat =
-                |event: &Event| matches!(event, Event::Miss { .. } | Event::AwayHit { .. });
+            let is_busy = client.backlog() + client.deferred.len() > BUSY_BACKLOG;
+            let will_repeat = |event: &Event| {
+                matches!(event, Event::Miss { .. } | Event::AwayHit { .. } | Event::Hint(_))
+            };
+            let is_replaying = client.listing.is_some() || !client.deferred.is_empty();
+            let buffer = if is_replaying { &mut client.deferred } else { &mut client.output };
             events
                 .filter(|event| !(is_busy && will_repeat(event)))
-                .for_each(|event| client.send(&event));
+                .for_each(|event| channel::encode(&event, buffer));
         }
         self.all.iter_mut().for_each(Client::write);
         self.all.retain(|client| client.role != Role::Closed);

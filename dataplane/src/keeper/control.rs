@@ -2,11 +2,12 @@
 
 use tracing::{info, warn};
 use xtr_model::Eid;
-use xtr_model::channel::{Command, Event, Open, Reply, VERSION};
+use xtr_model::channel::{Command, Event, Filter, Open, Reply, VERSION};
 use xtr_model::views::MappingSource;
 
 use super::Keeper;
 use super::clients::Role;
+use super::listing::Purpose;
 use crate::tables::{Address, TableError, Topology};
 
 impl Keeper {
@@ -21,17 +22,18 @@ impl Keeper {
                 match self.clients.all[index].role {
                     Role::New => self.open(index, line),
                     Role::ControlPlane => self.obey(index, line),
-                    Role::Answered | Role::Closed => break,
+                    Role::Reloading | Role::Answered | Role::Closed => break,
                 }
             }
         }
         if ready.last() == Some(&true) {
             self.clients.accept();
         }
+        self.continue_listings();
         self.notice_departure();
     }
 
-    fn notice_departure(&mut self) {
+    pub(super) fn notice_departure(&mut self) {
         if !self.clients.has_control_plane() && self.writer.set_control_plane_is_up(false) {
             info!("the agent has disconnected; forwarding goes on with the mappings in place");
             // The next agent will not know of them, and so would never clear them.
@@ -47,7 +49,11 @@ impl Keeper {
         let client = &mut self.clients.all[index];
         client.role = Role::Answered;
         match serde_json::from_slice(line) {
-            Ok(Open::Query { version: VERSION, view, .. }) => self.answer_query(index, view),
+            Ok(Open::Query { version: VERSION, view, filter }) => {
+                self.answer_query(index, view, filter)
+            }
+            Ok(Open::Clear { version: VERSION, view, filter }) => self.clear(index, view, filter),
+            Ok(Open::Reload { version: VERSION }) => client.role = Role::Reloading,
             Ok(
                 Open::Query { version, .. }
                 | Open::Reload { version }
@@ -62,9 +68,9 @@ impl Keeper {
             Ok(Open::Hello { version }) => {
                 client.send(&Event::Error { message: other_version(version) })
             }
-            Err(error) => {
-                client.send(&Event::Error { message: format!("expected hello or query: {error}") })
-            }
+            Err(error) => client.send(&Event::Error {
+                message: format!("expected hello, query, clear or reload: {error}"),
+            }),
         }
     }
 
@@ -73,19 +79,14 @@ impl Keeper {
         self.writer.set_control_plane_is_up(true);
         // What follows covers them.
         self.outbox.events.clear();
+        let listing = self.listing(Purpose::Replay, Filter::default());
         let client = &mut self.clients.all[index];
-        client.role = Role::ControlPlane;
+        (client.role, client.listing) = (Role::ControlPlane, Some(listing));
         client.send(&Event::Hello { version: VERSION });
         client.send(&Event::Rlocs { rlocs: self.underlay.rlocs.clone() });
-        let configured =
-            configured_eids(&self.tables.topology).map(|eid| Event::EidUp { eid, mac: None });
-        configured.chain(self.hosts.announcements()).for_each(|event| client.send(&event));
-        self.writer.for_each_mapping(|mapping, source| {
-            if source == MappingSource::Resolved {
-                client.send(&Event::Cached(mapping));
-            }
-        });
-        client.send(&Event::Synced);
+        for eid in configured_eids(&self.tables.topology) {
+            client.send(&Event::EidUp { eid, mac: None });
+        }
     }
 
     fn obey(&mut self, index: usize, line: &[u8]) {
@@ -123,6 +124,16 @@ impl Keeper {
                     self.hosts.clear_away(table, address, &mut self.writer);
                 }
             }
+            Command::RestoreHost(place) => {
+                let (table, now) = (self.writer.table_for(place.eid)?, self.started.elapsed());
+                let port = self.tables.topology.port_named(&place.interface, place.vlan);
+                if let (Some(port), Ok(address)) = (port, Address::of(place.eid.address))
+                    && self.underlay.is_up(self.tables.topology.port(port).interface)
+                {
+                    let (writer, out) = (&mut self.writer, &mut self.outbox);
+                    self.hosts.restore((table, address), port, place.mac, now, writer, out)?;
+                }
+            }
             _ => {}
         }
         Ok(())
@@ -130,7 +141,7 @@ impl Keeper {
 }
 
 /// What this node registers whether or not any host is here.
-fn configured_eids(topology: &Topology) -> impl Iterator<Item = Eid> {
+pub fn configured_eids(topology: &Topology) -> impl Iterator<Item = Eid> {
     let relays = topology.vrfs.iter().filter_map(|vrf| {
         Some(Eid::host(vrf.config.instance.iid, vrf.config.relay_address?.into()))
     });

@@ -8,7 +8,7 @@ use xtr_model::views::MappingSource;
 use xtr_model::{EidAddress, Locator, MacAddr, Mapping, Rloc};
 
 use super::hosts::trusted_for;
-use crate::tables::{TableId, TableWriter};
+use crate::tables::{Renumbering, TableId, TableWriter, Topology};
 
 /// Beyond this, frames to new stations are flooded.
 pub const MAX_LEARNED: usize = 1 << 18;
@@ -62,6 +62,15 @@ impl Learned {
         if self.0.remove(&(segment, mac)).is_some() {
             remove(segment, mac, writer);
         }
+    }
+
+    /// Their mappings move to the new tables with all the others.
+    pub fn renumber(&mut self, renumbering: &Renumbering, new: &Topology) {
+        let renumbered = |((segment, mac), station)| {
+            let segment = new.segment(renumbering.table(segment)?)?;
+            segment.learns().then_some(((segment.id, mac), station))
+        };
+        self.0 = self.0.drain().filter_map(renumbered).collect();
     }
 
     pub fn age(&mut self, now: Duration, writer: &mut TableWriter) {

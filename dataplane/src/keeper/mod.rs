@@ -3,10 +3,18 @@
 
 mod clients;
 mod control;
+mod crew;
 mod frames;
 mod hosts;
 mod learned;
+mod links;
+mod listing;
+mod notices;
+mod recall;
 mod relay;
+mod reload;
+mod state_file;
+mod tally;
 mod tunnel_sockets;
 mod underlay;
 mod views;
@@ -17,39 +25,35 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use crossbeam_queue::ArrayQueue;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::signal::Signal;
 use nix::sys::signalfd::SignalFd;
 use tracing::info;
 use xtr_model::channel::Event;
-use xtr_model::views::MappingSource;
+use xtr_model::config::Config;
 use zerocopy::FromZeros;
 
-pub use underlay::Underlay;
+pub use crew::Crew;
+pub use reload::ConfigSource;
+pub use underlay::{Underlay, check_rlocs, role_of};
 
 use self::clients::Clients;
-use self::hosts::Hosts;
+use self::hosts::{Hosts, Whereabouts};
 use self::learned::Learned;
-use crate::io::pool::Pool;
-use crate::pipeline::{Counters, DropReason, Notice, Origin, Packet, RateLimit};
+use self::recall::Recall;
+use self::state_file::StateFile;
+use self::tally::Baseline;
+use self::tunnel_sockets::TunnelSockets;
+use crate::pipeline::{Counters, DropReason, Origin, Packet, RateLimit};
 use crate::tables::{TableWriter, Tables};
-use crate::worker::{Letter, Mail};
+use crate::worker::Letter;
 
 const TICK: Duration = Duration::from_secs(1);
 /// Well within the router lifetime that an advertisement gives.
 const ADVERTISE_EVERY: Duration = Duration::from_secs(200);
-/// ARP and ND requests a second for hosts that packets wait for.
-const PROBES_PER_SECOND: u32 = 2_000;
-/// Notices handled before the other inputs get a turn.
-const NOTICES_PER_TURN: usize = 1024;
-
-pub struct WorkerLinks {
-    pub mail: Arc<Mail>,
-    pub notices: Arc<ArrayQueue<Notice>>,
-    pub counters: Vec<Arc<Counters>>,
-    pub pool: Pool,
-}
+/// The state file is written at most once a tick, and once in as many ticks as it has of these.
+const HOSTS_SAVED_PER_TICK: usize = 10_000;
 
 /// What the keeper's parts want sent, collected over one turn.
 #[derive(Default)]
@@ -59,96 +63,150 @@ struct Outbox {
 }
 
 pub struct Keeper {
+    config: Config,
+    source: Box<dyn ConfigSource>,
     writer: TableWriter,
     tables: Arc<Tables>,
+    /// Before the workers, so that the XDP programs go before the sockets that they steer to.
     underlay: Underlay,
+    workers: Crew,
+    tunnel_sockets: TunnelSockets,
     hosts: Hosts,
+    recall: Recall,
     learned: Learned,
+    state_file: StateFile,
     clients: Clients,
-    workers: WorkerLinks,
     outbox: Outbox,
     /// For the packets that the keeper makes or ends.
     counters: Counters,
+    baseline: Baseline,
     probe_limit: RateLimit,
     complaint_limit: RateLimit,
     signals: SignalFd,
     started: Instant,
     next_tick: Duration,
     next_advertisement: Duration,
+    /// For interfaces that could not be taken over.
+    next_retry: Duration,
+    next_save: Duration,
+    /// The hosts' count of changes when they were last saved.
+    saved: u64,
 }
 
 impl Keeper {
     pub fn new(
+        config: Config,
+        source: Box<dyn ConfigSource>,
         writer: TableWriter,
         underlay: Underlay,
-        workers: WorkerLinks,
+        workers: Crew,
         listener: UnixListener,
         signals: SignalFd,
-    ) -> Self {
+    ) -> Result<Self> {
         let tables = writer.tables().clone();
-        Self {
-            hosts: Hosts::new(tables.clone()),
+        let (state_file, saved_hosts) = StateFile::open(&config.state_file, &tables.topology)?;
+        let mut recall = Recall::default();
+        recall.remember(&tables.topology, saved_hosts);
+        Ok(Self {
+            tunnel_sockets: TunnelSockets::open()?,
+            hosts: Hosts::new(tables.clone(), &config),
             learned: Learned::default(),
             clients: Clients::new(listener),
             outbox: Outbox::default(),
             counters: Counters::new_zeroed(),
+            baseline: Baseline::default(),
             probe_limit: RateLimit::default(),
             complaint_limit: RateLimit::default(),
             started: Instant::now(),
             next_tick: Duration::ZERO,
             next_advertisement: Duration::ZERO,
+            next_retry: Duration::ZERO,
+            next_save: Duration::ZERO,
+            saved: 0,
+            config,
+            source,
             writer,
             tables,
             underlay,
             workers,
+            recall,
+            state_file,
             signals,
-        }
+        })
     }
 
-    /// Returns on a signal.
-    pub fn run(&mut self) -> Result<()> {
-        for (attached, interface) in
-            self.underlay.interfaces.iter().zip(&self.tables.topology.interfaces)
-        {
-            attached.announce(!interface.tagged.is_empty());
+    /// Returns on SIGTERM or SIGINT.
+    pub fn run(mut self) -> Result<()> {
+        self.redeal(Duration::ZERO)?;
+        self.tunnel_sockets.follow(&mut self.underlay, &mut self.writer, Duration::ZERO);
+        for interface in self.underlay.interfaces.iter().filter(|it| it.bound.is_some()) {
+            interface.announce(!self.tables.topology.interface(interface.id).tagged.is_empty());
+            if interface.link.is_up {
+                self.recall.begin(interface.id, Duration::ZERO);
+            }
         }
-        info!(
-            "forwarding from RLOCs {:?}, workers: {}",
-            self.underlay.rlocs,
-            self.workers.counters.len()
-        );
+        let workers = self.workers.counters.len();
+        info!("forwarding from RLOCs {:?}, workers: {workers}", self.underlay.rlocs);
         loop {
             let ready = self.wait()?;
-            if ready.signal {
-                info!("stopping");
-                return Ok(());
+            let signal = if ready.signal { self.signals.read_signal()? } else { None };
+            if signal.is_some_and(|signal| signal.ssi_signo != Signal::SIGHUP as u32) {
+                break;
             }
-            let now = self.started.elapsed();
-            if ready.kernel {
-                self.follow_kernel();
-            }
-            self.read_notices(now);
-            self.relay_dhcp();
-            self.serve_clients(&ready.clients);
-            if now >= self.next_tick {
-                self.tick(now);
-            }
-            self.underlay.follow_peers(&mut self.writer);
-            self.commit();
-            self.send();
+            self.take_turn(&ready)?;
+            self.reload_if_asked(signal.is_some())?;
         }
+        info!("stopping");
+        let hosts = self.hosts_to_save();
+        self.state_file.close(self.tables, hosts);
+        Ok(())
+    }
+
+    fn take_turn(&mut self, ready: &Ready) -> Result<()> {
+        let now = self.started.elapsed();
+        if ready.kernel {
+            self.follow_kernel(now)?;
+        }
+        if ready.tunnels {
+            let frames =
+                self.tunnel_sockets.read(&mut self.underlay, &mut self.writer, &self.counters, now);
+            self.outbox.frames.extend(frames);
+        }
+        self.read_notices(now);
+        self.serve_clients(&ready.clients);
+        self.recall.ask(&self.tables.topology, &self.hosts, now, &mut self.outbox.frames);
+        if now >= self.next_tick {
+            self.tick(now);
+            // No notification tells of a change of queues.
+            self.mend_interfaces(now)?;
+        }
+        self.end_turn();
+        Ok(())
+    }
+
+    fn end_turn(&mut self) {
+        self.underlay.follow_peers(&mut self.writer);
+        self.commit();
+        self.send();
+        self.notice_departure();
     }
 
     fn wait(&mut self) -> Result<Ready> {
         let mail = &self.workers.mail;
         mail.keeper.listen();
         let is_idle = self.workers.notices.is_empty() && mail.to_relay.is_empty();
+        let deadline = self.recall.deadline().map_or(self.next_tick, |it| it.min(self.next_tick));
         let pause = if is_idle {
-            self.next_tick.saturating_sub(self.started.elapsed()) + Duration::from_millis(1)
+            deadline.saturating_sub(self.started.elapsed()) + Duration::from_millis(1)
         } else {
             Duration::ZERO
         };
-        let fixed = [self.signals.as_fd(), self.underlay.monitor.as_fd(), mail.keeper.as_fd()];
+        let fixed = [
+            self.signals.as_fd(),
+            self.underlay.monitor.as_fd(),
+            self.tunnel_sockets.as_fd(),
+            mail.keeper.as_fd(),
+        ];
         let mut fds: Vec<_> = fixed
             .into_iter()
             .map(|fd| PollFd::new(fd, PollFlags::POLLIN))
@@ -159,97 +217,24 @@ impl Keeper {
             Err(error) => return Err(error.into()),
         }
         let mut ready = fds.iter().map(|fd| fd.any().unwrap_or(true));
-        let [signal, kernel, doorbell] = std::array::from_fn(|_| ready.next() == Some(true));
+        let [signal, kernel, tunnels, doorbell] =
+            std::array::from_fn(|_| ready.next() == Some(true));
         mail.keeper.answer(doorbell);
-        Ok(Ready { signal, kernel, clients: ready.collect() })
+        Ok(Ready { signal, kernel, tunnels, clients: ready.collect() })
     }
 
-    fn follow_kernel(&mut self) {
-        let news = self.underlay.follow_kernel(&mut self.writer);
-        if news.rlocs_changed {
-            self.outbox.events.push(Event::Rlocs { rlocs: self.underlay.rlocs.clone() });
-        }
-        for (interface, is_up) in news.links {
-            if !is_up {
-                self.hosts.lose_interface(interface, &mut self.writer, &mut self.outbox);
-                continue;
-            }
-            let ports =
-                self.tables.topology.ports.iter().filter(|port| port.interface == interface);
-            self.outbox.frames.extend(
-                ports.filter_map(|port| frames::router_advertisement(&self.tables.topology, port)),
-            );
-        }
+    fn hosts_to_save(&self) -> Vec<Whereabouts> {
+        self.hosts.whereabouts().chain(self.recall.hosts()).collect()
     }
 
-    fn read_notices(&mut self, now: Duration) {
-        let (topology, writer, outbox) =
-            (&self.tables.topology, &mut self.writer, &mut self.outbox);
-        for notice in std::iter::from_fn(|| self.workers.notices.pop()).take(NOTICES_PER_TURN) {
-            match notice {
-                Notice::Miss { table, address, source } => {
-                    outbox.events.extend(
-                        topology.eid(table, address).map(|eid| Event::Miss { eid, source }),
-                    );
-                }
-                Notice::Stray { table, address, from } => {
-                    outbox.events.extend(
-                        topology.eid(table, address).map(|eid| Event::AwayHit { eid, from }),
-                    );
-                }
-                Notice::Used { table, address } => {
-                    // A learned mapping is watched for packets from its station, not to it.
-                    if let Some((eid, MappingSource::Resolved)) =
-                        writer.watched_mapping(table, address)
-                    {
-                        writer.watch(table, eid, MappingSource::Resolved, false);
-                        outbox.events.extend(topology.eid(table, eid).map(Event::Used));
-                    }
-                }
-                Notice::Probe { segment, address }
-                    if self.probe_limit.allows(PROBES_PER_SECOND, now) =>
-                {
-                    outbox.frames.extend(
-                        topology.segment(segment).map(|segment| frames::search(segment, address)),
-                    );
-                }
-                Notice::Probe { .. } => {}
-                // It was queued before the port went down and its hosts were withdrawn.
-                Notice::Seen { port, .. }
-                    if !self.underlay.is_up(topology.port(port).interface) => {}
-                Notice::Seen { port, mac, address } => {
-                    self.learned.forget(topology.port(port).segment, mac, writer);
-                    self.hosts.seen(port, mac, address, now, writer, outbox);
-                }
-                Notice::Learn { segment, mac, from } => {
-                    self.hosts.lose_station(segment, mac, writer, outbox);
-                    self.learned.seen(segment, mac, from, now, writer);
-                }
-                Notice::RouterSolicitation { port } => {
-                    outbox
-                        .frames
-                        .extend(frames::router_advertisement(topology, topology.port(port)));
-                }
+    fn save_hosts(&mut self, now: Duration) {
+        let changes = self.hosts.changes + self.recall.changes;
+        if changes != self.saved && now >= self.next_save {
+            let hosts = self.hosts_to_save();
+            self.next_save = now + TICK * (hosts.len() / HOSTS_SAVED_PER_TICK) as u32;
+            if self.state_file.try_save(self.tables.clone(), hosts) {
+                self.saved = changes;
             }
-        }
-    }
-
-    fn relay_dhcp(&mut self) {
-        for packet in std::iter::from_fn(|| self.workers.mail.to_relay.pop()).take(NOTICES_PER_TURN)
-        {
-            match relay::relay(
-                &self.tables.topology,
-                self.underlay.rlocs.first().copied(),
-                packet.origin(),
-                packet.bytes(),
-            ) {
-                Ok(frames) => {
-                    self.counters.consumed.add(1);
-                    self.outbox.frames.extend(frames);
-                }
-                Err(reason) => self.counters.drops(reason).add(1),
-            }
-            self.workers.pool.put(packet.into_buffer());
         }
     }
 
@@ -258,6 +243,8 @@ impl Keeper {
         self.hosts.age(now, &mut self.writer, &mut self.outbox);
         self.learned.age(now, &mut self.writer);
         self.underlay.refresh_neighbors(&mut self.writer);
+        self.tunnel_sockets.follow(&mut self.underlay, &mut self.writer, now);
+        self.save_hosts(now);
         self.clients.close_idle();
         self.writer.tidy();
         if now >= self.next_advertisement {
@@ -312,6 +299,7 @@ impl Keeper {
 struct Ready {
     signal: bool,
     kernel: bool,
+    tunnels: bool,
     /// In the order of [`Clients::poll_fds`].
     clients: Vec<bool>,
 }

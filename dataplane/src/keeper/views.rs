@@ -1,148 +1,174 @@
-//! Answers the queries behind `xtr show`.
-
-use std::os::fd::AsFd;
+//! Answers the queries behind `xtr show` and `xtr clear`.
 
 use serde::Serialize;
-use xtr_model::channel::{Reply, View};
+use xtr_model::channel::{Filter, Reply, View};
 use xtr_model::views::{
-    self, ForwarderStatus, InterfaceStatus, MapCacheRow, MappingSource, NeighborKind, NeighborRow,
-    PolicyRow,
+    ForwarderStatus, InterfaceStatus, NeighborKind, NeighborRow, PolicyRow, PortRow, PortSegment,
 };
+use xtr_model::{Eid, EidAddress, Iid};
 
 use super::Keeper;
-use super::clients::Client;
-use super::hosts::Phase;
-use crate::io::socket::ring_drops;
-use crate::pipeline::{Counters, DropReason};
+use super::hosts::{Key, Phase, Resident};
+use super::listing::Purpose;
+use crate::io::interface::Attached;
 use crate::tables::Address;
 
-fn send_rows<Row: Serialize>(client: &mut Client, rows: impl IntoIterator<Item = Row>) {
-    let count = rows.into_iter().map(|row| client.send(&Reply::Row(row))).count();
-    client.send(&Reply::<()>::End(count as u64));
+/// Whether a row that may have no instance passes the filter, by any of its addresses.
+fn passes(
+    filter: Filter,
+    iid: Option<Iid>,
+    addresses: impl IntoIterator<Item = EidAddress>,
+) -> bool {
+    let passes = |address| filter.keeps(Eid { iid: iid.unwrap_or(Iid(0)), address });
+    (iid.is_some() || filter.iid.is_none()) && addresses.into_iter().any(passes)
+}
+
+fn interface_status(interface: &Attached) -> InterfaceStatus {
+    let fault = interface.fault.as_deref().unwrap_or("it does not exist");
+    InterfaceStatus {
+        name: interface.name.clone(),
+        role: interface.role.to_string(),
+        up: interface.link.is_up,
+        mtu: interface.link.mtu,
+        queues: interface.rx_queues,
+        xdp_mode: if interface.is_taken() { interface.mode.to_string() } else { "none".to_owned() },
+        zero_copy: interface.zero_copy,
+        fault: interface.bound.is_none().then(|| fault.to_owned()),
+    }
 }
 
 impl Keeper {
-    pub(super) fn answer_query(&mut self, index: usize, view: View) {
-        match view {
-            View::Status => {
-                let status = self.status();
-                send_rows(&mut self.clients.all[index], [status]);
+    pub(super) fn answer_query(&mut self, index: usize, view: View, filter: Filter) {
+        let purpose = match view {
+            View::Status => return self.send_rows(index, vec![self.status()]),
+            View::Counters => return self.send_rows(index, vec![self.counter_totals()]),
+            View::Policy => return self.send_rows(index, self.policy()),
+            View::Ports => return self.send_rows(index, self.ports(filter)),
+            View::Neighbors => Purpose::Neighbors,
+            View::MapCache => Purpose::Mappings { with_resolved: true },
+            View::OwnMappings => Purpose::Mappings { with_resolved: false },
+            View::Database | View::Away | View::Locators | View::Servers => {
+                return self.refuse(index, "the agent has this view");
             }
-            View::Counters => {
-                let counters = self.counter_totals();
-                send_rows(&mut self.clients.all[index], [counters]);
+        };
+        self.clients.all[index].listing = Some(self.listing(purpose, filter));
+    }
+
+    pub(super) fn clear(&mut self, index: usize, view: View, filter: Filter) {
+        let purpose = match view {
+            View::Counters | View::Policy | View::Ports => {
+                self.zero(view);
+                return self.send_rows::<()>(index, Vec::new());
             }
-            View::Neighbors => {
-                let neighbors = self.neighbors();
-                send_rows(&mut self.clients.all[index], neighbors);
+            View::Neighbors => Purpose::ClearHosts,
+            // A control plane would go on believing in its mappings, so it has to remove them itself.
+            View::MapCache => {
+                Purpose::ClearMappings { with_resolved: !self.clients.has_control_plane() }
             }
-            View::Policy => {
-                let rules = self.policy();
-                send_rows(&mut self.clients.all[index], rules);
+            View::OwnMappings => Purpose::ClearMappings { with_resolved: false },
+            View::Status => return self.refuse(index, "the status cannot be cleared"),
+            View::Database | View::Away | View::Locators | View::Servers => {
+                return self.refuse(index, "the agent has this view");
             }
-            View::MapCache | View::OwnMappings => {
-                let (client, mut count) = (&mut self.clients.all[index], 0);
-                self.writer.for_each_mapping(|mapping, source| {
-                    if view == View::MapCache || source != MappingSource::Resolved {
-                        client.send(&Reply::Row(MapCacheRow {
-                            mapping,
-                            source,
-                            expires_in: None,
-                            stale: false,
-                        }));
-                        count += 1;
-                    }
-                });
-                client.send(&Reply::<()>::End(count));
-            }
-            View::Database | View::Away | View::Locators | View::Servers | View::Ports => {
-                self.clients.all[index]
-                    .send(&Reply::<()>::Error("the agent has this view".to_owned()))
-            }
-        }
+        };
+        self.clients.all[index].listing = Some(self.listing(purpose, filter));
+    }
+
+    fn send_rows<Row: Serialize>(&mut self, index: usize, rows: Vec<Row>) {
+        let client = &mut self.clients.all[index];
+        rows.iter().for_each(|row| client.send(&Reply::Row(row)));
+        client.send(&Reply::<()>::End(rows.len() as u64));
+    }
+
+    fn refuse(&mut self, index: usize, why: &str) {
+        self.clients.all[index].send(&Reply::<()>::Error(why.to_owned()));
     }
 
     fn status(&self) -> ForwarderStatus {
-        let interfaces = self.underlay.interfaces.iter().map(|interface| InterfaceStatus {
-            name: interface.name.clone(),
-            role: interface.role.to_string(),
-            up: interface.link.is_up,
-            mtu: interface.link.mtu,
-            queues: interface.rx_queues,
-            xdp_mode: interface.mode.to_string(),
-            zero_copy: interface.zero_copy,
-        });
+        let listed = self.hosts.residents.iter().filter(|&(&key, it)| self.is_listed(key, it));
         ForwarderStatus {
             pid: std::process::id(),
             uptime_seconds: self.started.elapsed().as_secs(),
             agent_connected: self.clients.has_control_plane(),
             rlocs: self.underlay.rlocs.clone(),
             workers: self.workers.counters.len() as u32,
-            interfaces: interfaces.collect(),
+            interfaces: self.underlay.interfaces.iter().map(interface_status).collect(),
             mappings: self.writer.mapping_count() as u64,
-            hosts: self.host_rows().count() as u64,
+            hosts: listed.count() as u64,
         }
     }
 
-    fn counter_totals(&self) -> views::Counters {
-        let total = |read: &dyn Fn(&Counters) -> u64| {
-            self.workers.counters.iter().map(|worker| read(worker)).sum::<u64>()
-                + read(&self.counters)
-        };
-        let drops = DropReason::ALL.iter().map(|&reason| {
-            (reason.name().to_owned(), total(&|counters| counters.drops(reason).get()))
-        });
-        let sockets = self.underlay.interfaces.iter().flat_map(|interface| &interface.sockets);
-        views::Counters {
-            rx: total(&|counters| counters.rx.get()),
-            tx: total(&|counters| counters.tx.get()),
-            drops: drops.collect(),
-            generated: total(&|counters| counters.generated.get()),
-            consumed: total(&|counters| counters.consumed.get()),
-            held: total(&|counters| counters.held.get()),
-            encapsulated: total(&|counters| counters.encapsulated.get()),
-            decapsulated: total(&|counters| counters.decapsulated.get()),
-            answered: total(&|counters| counters.answered.get()),
-            ring_drops: sockets.map(|socket| ring_drops(socket.as_fd())).sum(),
-            worker_rx: self.workers.counters.iter().map(|worker| worker.rx.get()).collect(),
-        }
-    }
-
-    /// Each host and station once: a binding is left out where the same host is routed too.
-    fn host_rows(&self) -> impl Iterator<Item = NeighborRow> {
+    /// With an instance in the filter, only the interfaces that have a port in it.
+    fn ports(&self, filter: Filter) -> Vec<PortRow> {
         let topology = &self.tables.topology;
-        self.hosts.residents.iter().filter_map(|(&(table, address), resident)| {
-            let port = topology.port(resident.port);
-            if port.vrf.is_some_and(|vrf| {
-                vrf != table && self.hosts.residents.contains_key(&(vrf, address))
-            }) {
-                return None;
+        let mut segments = vec![Vec::new(); topology.interfaces.len()];
+        for port in &topology.ports {
+            let mut tables = port.vrf.into_iter().chain([port.segment]);
+            if filter.iid.is_none() || tables.any(|table| topology.iid(table) == filter.iid) {
+                let segment = topology.segment_of(port).config.name.clone();
+                let entry = PortSegment { vlan: port.vlan, segment, sgt: port.sgt };
+                segments[port.interface.index()].push(entry);
             }
-            let (kind, address) = match address {
-                Address::Ip(address) => (NeighborKind::Host, Some(address)),
-                Address::Mac(_) => (NeighborKind::Station, None),
-            };
-            Some(NeighborRow {
-                kind,
-                iid: topology.instance(table).map(|instance| instance.iid),
-                address,
-                mac: Some(resident.mac),
-                interface: topology.interface(port.interface).name.clone(),
-                vlan: port.vlan,
-                segment: Some(topology.segment_of(port).config.name.clone()),
-                sgt: Some(topology.group_of(port, resident.mac, address)),
-                state: if matches!(resident.phase, Phase::Probed(_)) {
-                    "probing"
-                } else {
-                    "reachable"
-                }
-                .to_owned(),
-            })
-        })
+        }
+        let row = |(interface, segments)| {
+            let [rx_packets, rx_bytes, tx_packets, tx_bytes, ring_drops] = self.traffic(interface);
+            PortRow {
+                interface: interface_status(interface),
+                mac: interface.link.mac.unwrap_or_default(),
+                segments,
+                rx_packets,
+                rx_bytes,
+                tx_packets,
+                tx_bytes,
+                ring_drops,
+            }
+        };
+        let rows = self.underlay.interfaces.iter().zip(segments).map(row);
+        rows.filter(|row| filter.iid.is_none() || !row.segments.is_empty()).collect()
     }
 
-    fn neighbors(&self) -> Vec<NeighborRow> {
-        let next_hops = self.underlay.next_hops().filter_map(|(key, mac)| {
+    /// Each host and station has one row: a binding is left out where the same host is routed too.
+    pub(super) fn is_listed(&self, (table, address): Key, resident: &Resident) -> bool {
+        let vrf = self.tables.topology.port(resident.port).vrf;
+        vrf.is_none_or(|vrf| vrf == table || !self.hosts.residents.contains_key(&(vrf, address)))
+    }
+
+    /// A host passes by its MAC too.
+    pub(super) fn host_passes(&self, filter: Filter, key: Key, resident: &Resident) -> bool {
+        passes(
+            filter,
+            self.tables.topology.iid(key.0),
+            [key.1.into(), EidAddress::Mac(resident.mac)],
+        )
+    }
+
+    pub(super) fn host_row(&self, (table, address): Key, resident: &Resident) -> NeighborRow {
+        let topology = &self.tables.topology;
+        let port = topology.port(resident.port);
+        let (kind, address) = match address {
+            Address::Ip(address) => (NeighborKind::Host, Some(address)),
+            Address::Mac(_) => (NeighborKind::Station, None),
+        };
+        let is_probed = matches!(resident.phase, Phase::Probed(_));
+        NeighborRow {
+            kind,
+            iid: topology.iid(table),
+            address,
+            mac: Some(resident.mac),
+            interface: topology.interface(port.interface).name.clone(),
+            vlan: port.vlan,
+            segment: Some(topology.segment_of(port).config.name.clone()),
+            sgt: Some(topology.group_of(port, resident.mac, address)),
+            state: if is_probed { "probing" } else { "reachable" }.to_owned(),
+        }
+    }
+
+    pub(super) fn next_hop_rows(&self, filter: Filter) -> Vec<NeighborRow> {
+        let wanted = self.underlay.next_hops().filter(|&(key, mac)| {
+            let address = EidAddress::Ip(key.address.into());
+            passes(filter, None, mac.map(EidAddress::Mac).into_iter().chain([address]))
+        });
+        let rows = wanted.filter_map(|(key, mac)| {
             Some(NeighborRow {
                 kind: NeighborKind::NextHop,
                 iid: None,
@@ -155,16 +181,13 @@ impl Keeper {
                 state: if mac.is_some() { "reachable" } else { "unresolved" }.to_owned(),
             })
         });
-        let mut rows: Vec<_> = self.host_rows().chain(next_hops).collect();
-        rows.sort_by_key(|row| (row.kind as u8, row.iid, row.address, row.mac));
+        let mut rows: Vec<_> = rows.collect();
+        rows.sort_by_key(|row| row.address);
         rows
     }
 
     fn policy(&self) -> Vec<PolicyRow> {
         let rules = &self.tables.topology.rules;
-        let hits = |index: usize| {
-            self.workers.counters.iter().map(|worker| worker.rule_hits(index).get()).sum()
-        };
         let listed = rules.list.iter().enumerate().map(|(index, rule)| PolicyRow {
             rule: Some(index as u32 + 1),
             from: rule.from,
@@ -172,19 +195,17 @@ impl Keeper {
             protocol: rule.protocol,
             ports: rule.ports.iter().map(|range| (*range.start(), *range.end())).collect(),
             action: rule.action,
-            hits: hits(index),
+            hits: self.rule_hits(index),
         });
-        let (action, hits) = (rules.default, hits(rules.list.len()));
-        listed
-            .chain([PolicyRow {
-                rule: None,
-                from: None,
-                to: None,
-                protocol: None,
-                ports: Vec::new(),
-                action,
-                hits,
-            }])
-            .collect()
+        let default = PolicyRow {
+            rule: None,
+            from: None,
+            to: None,
+            protocol: None,
+            ports: Vec::new(),
+            action: rules.default,
+            hits: self.rule_hits(rules.list.len()),
+        };
+        listed.chain([default]).collect()
     }
 }

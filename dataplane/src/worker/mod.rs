@@ -2,23 +2,25 @@
 
 mod hold;
 mod mail;
+mod orders;
 mod outlet;
 
+use std::cmp::Ordering;
 use std::os::fd::AsFd;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use xtr_model::config::PollMode;
 
 pub use mail::{INBOX_LEN, Letter, Mail};
+pub use orders::{Orders, renumbered};
 pub use outlet::{Egress, Outlet};
 
 use self::hold::HoldQueue;
 use crate::io::pool::Pool;
 use crate::pipeline::{Attempt, BATCH, Counters, DropReason, Packet, Patience, Pipeline, Verdict};
-use crate::tables::Tables;
+use crate::tables::{Renumbering, Tables};
 
 /// How long an adaptive worker keeps spinning after its last packet.
 const SPIN: Duration = Duration::from_micros(50);
@@ -26,8 +28,8 @@ const SPIN: Duration = Duration::from_micros(50);
 /// The most buffers that one worker can hold outside its sockets.
 pub const BUFFERS_PER_WORKER: usize =
     Pool::WORKER_CACHE + hold::MAX_HELD + mail::INBOX_LEN + 2 * BATCH;
-/// The most that wait for the table writer.
-pub const BUFFERS_FOR_RELAY: usize = mail::RELAY_LEN;
+/// The most that wait for the table writer, in two editions of the mail.
+pub const BUFFERS_FOR_RELAY: usize = 2 * mail::RELAY_LEN;
 
 pub struct Worker {
     index: usize,
@@ -38,54 +40,69 @@ pub struct Worker {
     tables: Arc<Tables>,
     counters: Arc<Counters>,
     mail: Arc<Mail>,
+    /// From the last edition of the mail to this one.
+    renumbering: Arc<Renumbering>,
     poll: PollMode,
 }
 
 impl Worker {
+    /// It has no sockets until its first [`Orders`].
     pub fn new(
         index: usize,
         pipeline: Pipeline,
-        outlet: Outlet,
+        pool: Pool,
         tables: Arc<Tables>,
         mail: Arc<Mail>,
         poll: PollMode,
     ) -> Self {
-        let (counters, batch) = (pipeline.counters().clone(), Vec::with_capacity(BATCH));
+        let counters = pipeline.counters().clone();
         Self {
             index,
             pipeline,
-            outlet,
+            outlet: Outlet::new(Vec::new(), Vec::new(), pool, counters.clone(), mail.clone()),
             held: HoldQueue::new(),
-            batch,
+            batch: Vec::with_capacity(BATCH),
             tables,
             counters,
             mail,
+            renumbering: Arc::default(),
             poll,
         }
     }
 
     pub fn run(mut self) {
-        let (mail, sockets) = (
-            self.mail.clone(),
-            self.outlet.sockets.iter().map(|socket| socket.fd.clone()).collect::<Vec<_>>(),
-        );
+        let started = Instant::now();
+        loop {
+            let early = self.forward(started);
+            let Some(orders) = self.mail.inboxes[self.index].orders.pop() else { return };
+            self.obey(orders, started.elapsed());
+            early.into_iter().for_each(|letter| self.read(letter, started.elapsed()));
+        }
+    }
+
+    /// Returns when the mail is superseded, with the letter that showed this, if one did.
+    fn forward(&mut self, started: Instant) -> Option<Letter> {
+        let mail = self.mail.clone();
+        let sockets: Vec<_> = self.outlet.sockets.iter().map(|socket| socket.fd.clone()).collect();
         // Not epoll: a socket in an epoll set pays for a wake-up on every packet, asleep or not.
         let fds = [mail.inboxes[self.index].doorbell.as_fd()]
             .into_iter()
             .chain(sockets.iter().map(AsFd::as_fd));
         let mut fds: Vec<_> = fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
-        let started = Instant::now();
-        let mut last_packet = Duration::ZERO;
-        while !self.mail.stopping.load(Ordering::Relaxed) {
+        let mut last_packet = started.elapsed();
+        while !mail.is_superseded() {
             let now = started.elapsed();
-            let mut was_busy = self.read_mail(now);
+            let mut was_busy = match self.read_mail(now) {
+                Ok(had_mail) => had_mail,
+                Err(early) => return Some(early),
+            };
             for socket in 0..self.outlet.sockets.len() {
                 was_busy |= self.serve(socket, now);
             }
             self.release_held(now);
             self.outlet.flush();
             if self.pipeline.take_news() {
-                self.mail.keeper.ring();
+                mail.keeper.ring();
             }
             if was_busy {
                 last_packet = started.elapsed();
@@ -95,6 +112,7 @@ impl Worker {
                 std::hint::spin_loop();
             }
         }
+        None
     }
 
     fn serve(&mut self, socket: usize, now: Duration) -> bool {
@@ -106,22 +124,32 @@ impl Worker {
         has_input
     }
 
-    fn read_mail(&mut self, now: Duration) -> bool {
-        let mut had_mail = false;
-        for _ in 0..BATCH {
-            let Some(letter) = self.mail.inboxes[self.index].letters.pop() else { break };
-            had_mail = true;
-            match letter {
-                Letter::Send(interface, packet) => {
-                    self.outlet.dispose(packet, Verdict::Send(interface))
-                }
-                Letter::Process(packet) => {
-                    self.batch.push(packet);
-                    self.process(now);
-                }
+    /// Says whether there was any. Stops at a letter from the next edition.
+    fn read_mail(&mut self, now: Duration) -> Result<bool, Letter> {
+        for count in 0..BATCH {
+            let Some((edition, letter)) = self.mail.inboxes[self.index].letters.pop() else {
+                return Ok(count > 0);
+            };
+            match edition.cmp(&self.mail.edition) {
+                Ordering::Equal => self.read(letter, now),
+                Ordering::Less => self.read_outdated(edition, letter, now),
+                Ordering::Greater => return Err(letter),
             }
         }
-        had_mail
+        Ok(true)
+    }
+
+    #[inline]
+    fn read(&mut self, letter: Letter, now: Duration) {
+        match letter {
+            Letter::Send(interface, packet) => {
+                self.outlet.dispose(packet, Verdict::Send(interface))
+            }
+            Letter::Process(packet) => {
+                self.batch.push(packet);
+                self.process(now);
+            }
+        }
     }
 
     fn process(&mut self, now: Duration) {
@@ -170,7 +198,7 @@ impl Worker {
         let inbox = &self.mail.inboxes[self.index];
         inbox.doorbell.listen();
         let has_work = !inbox.letters.is_empty()
-            || self.mail.stopping.load(Ordering::Relaxed)
+            || self.mail.is_superseded()
             || self.held.has_missed(self.tables.generation());
         let timeout = if has_work {
             PollTimeout::ZERO

@@ -29,9 +29,12 @@ pub struct InterfaceStatus {
     pub up: bool,
     pub mtu: u32,
     pub queues: u32,
-    /// `native` or `generic`.
+    /// `native` or `generic`; `none` while there is a fault.
     pub xdp_mode: String,
     pub zero_copy: bool,
+    /// Why it is not in use at present.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fault: Option<String>,
 }
 
 /// At rest, `rx + generated = tx + consumed + held + the sum of drops`.
@@ -55,6 +58,18 @@ pub struct Counters {
     pub ring_drops: u64,
     /// Packets received by each worker.
     pub worker_rx: Vec<u64>,
+    pub buffers: Buffers,
+}
+
+/// Where the packet buffers are. At rest, `total = free + receiving + sending + held`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Buffers {
+    pub total: u64,
+    pub free: u64,
+    /// With the kernel, waiting to be filled.
+    pub receiving: u64,
+    /// With the kernel, waiting to be sent.
+    pub sending: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

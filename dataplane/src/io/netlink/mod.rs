@@ -18,7 +18,7 @@ use xtr_model::MacAddr;
 
 pub use monitor::{Change, Monitor};
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Link {
     pub index: u32,
     /// Absent unless it is Ethernet.

@@ -6,6 +6,7 @@
 //! port can hold only its own share.
 #![allow(unsafe_code)]
 
+mod loans;
 mod open;
 
 use std::os::fd::{AsRawFd, OwnedFd};
@@ -17,14 +18,19 @@ use nix::sys::socket::{MsgFlags, recv, send};
 
 pub use open::{Binding, ring_drops};
 
+use self::loans::Loans;
 use super::pool::Pool;
 use super::ring::Ring;
-use super::umem::{Buffer, CHUNK, Umem};
+use super::traffic::Traffic;
+use super::umem::{Buffer, CHUNK};
 use crate::pipeline::{BATCH, Counters, DropReason, HEADROOM, Origin, Packet};
 use crate::tables::InterfaceId;
 
 /// In unaligned mode a received descriptor has the data's offset in its top bits.
 const OFFSET_SHIFT: u32 = 48;
+
+/// All ports share the jumbo buffers, so one that stalls must not be able to keep them all.
+const MAX_JUMBOS_LENT: u32 = 256;
 
 pub struct Socket {
     rx: Ring<xdp_desc>,
@@ -32,7 +38,9 @@ pub struct Socket {
     fill: Ring<u64>,
     completion: Ring<u64>,
     pub fd: Arc<OwnedFd>,
-    umem: &'static Umem,
+    /// After the rings and the descriptor, so that it is dropped after them.
+    loans: Loans,
+    traffic: Arc<Traffic>,
     pub interface: InterfaceId,
     pub zero_copy: bool,
     multi_buffer: bool,
@@ -41,9 +49,14 @@ pub struct Socket {
     is_down: bool,
     ring_size: u32,
     lent_to_receive: u32,
+    /// In pieces, of which a jumbo buffer may have several.
     lent_to_send: u32,
+    jumbos_lent: u32,
+    /// The pieces that are not the last of their buffer.
+    further_pieces: u32,
     /// Packets pushed since the last flush.
     staged: usize,
+    staged_bytes: usize,
 }
 
 impl Socket {
@@ -55,7 +68,7 @@ impl Socket {
         pool: &mut Pool,
         counters: &Counters,
     ) {
-        let (mut available, mut frames) = (self.rx.available(), 0);
+        let (mut available, mut frames, mut bytes) = (self.rx.available(), 0, 0);
         if available == 0 {
             if self.busy_poll || self.zero_copy && self.fill.needs_wakeup() {
                 // Only the call matters: it runs or wakes the driver.
@@ -69,10 +82,14 @@ impl Socket {
             frames += 1;
             if first.continues {
                 match self.assemble(first, &mut available, pool) {
-                    Ok(packet) => batch.push(packet),
+                    Ok(packet) => {
+                        bytes += packet.len();
+                        batch.push(packet);
+                    }
                     Err(reason) => counters.drops(reason).add(1),
                 }
             } else {
+                bytes += first.len;
                 batch.push(Packet::at(
                     first.buffer,
                     first.start,
@@ -83,6 +100,7 @@ impl Socket {
         }
         self.rx.release();
         counters.rx.add(frames);
+        self.traffic.received.add(frames, bytes);
     }
 
     #[inline(always)]
@@ -92,7 +110,7 @@ impl Socket {
         // SAFETY: an entry is available, and it returns a buffer that we lent by the fill ring.
         let (descriptor, buffer) = unsafe {
             let descriptor = self.rx.pop();
-            (descriptor, self.umem.claim(descriptor.addr % (1 << OFFSET_SHIFT)))
+            (descriptor, self.loans.claim(descriptor.addr % (1 << OFFSET_SHIFT)))
         };
         let (start, len) = ((descriptor.addr >> OFFSET_SHIFT) as usize, descriptor.len as usize);
         Some(Piece { buffer, start, len, continues: descriptor.options & libc::XDP_PKT_CONTD != 0 })
@@ -134,7 +152,7 @@ impl Socket {
             && let Some(buffer) = pool.take()
         {
             // SAFETY: the ring holds no more than is lent, which is less than its size.
-            unsafe { self.fill.push(self.umem.lend(buffer)) };
+            unsafe { self.fill.push(self.loans.lend(buffer)) };
             self.lent_to_receive += 1;
         }
         if self.lent_to_receive != before {
@@ -152,11 +170,12 @@ impl Socket {
         if self.lent_to_send == self.ring_size {
             return Err((buffer, DropReason::TxFull));
         }
-        let addr = self.umem.lend(buffer) + start as u64;
+        let addr = self.loans.lend(buffer) + start as u64;
         // SAFETY: the ring holds no more than is lent, which is less than its size.
         unsafe { self.tx.push(xdp_desc { addr, len: len as u32, options: 0 }) };
         self.lent_to_send += 1;
         self.staged += 1;
+        self.staged_bytes += len;
         Ok(())
     }
 
@@ -173,10 +192,10 @@ impl Socket {
         if pieces > 1 && !self.multi_buffer {
             return Err((buffer, DropReason::TooBig));
         }
-        if self.lent_to_send + pieces > self.ring_size {
+        if self.lent_to_send + pieces > self.ring_size || self.jumbos_lent == MAX_JUMBOS_LENT {
             return Err((buffer, DropReason::TxFull));
         }
-        let (base, mut at) = (self.umem.lend(buffer), start);
+        let (base, mut at) = (self.loans.lend(buffer), start);
         for left in (0..pieces).rev() {
             let (until, options) = if left > 0 {
                 ((at + 1).next_multiple_of(CHUNK), libc::XDP_PKT_CONTD)
@@ -184,14 +203,23 @@ impl Socket {
                 (end, 0)
             };
             let addr = base + at as u64;
-            self.umem.set_last_piece(addr);
+            self.loans.umem.set_last_piece(addr);
             // SAFETY: there is room for all the pieces, as checked above.
             unsafe { self.tx.push(xdp_desc { addr, len: (until - at) as u32, options }) };
             at = until;
         }
         self.lent_to_send += pieces;
+        self.jumbos_lent += 1;
+        self.further_pieces += pieces - 1;
         self.staged += 1;
+        self.staged_bytes += len;
         Ok(())
+    }
+
+    /// The buffers that the kernel has for receiving, and for sending.
+    #[inline]
+    pub fn lent(&self) -> (u32, u32) {
+        (self.lent_to_receive, self.lent_to_send - self.further_pieces)
     }
 
     /// Whether the kernel has yet to take packets that were flushed, and soon can.
@@ -208,7 +236,9 @@ impl Socket {
         }
         self.tx.publish();
         let refused = self.kick().min(self.staged);
-        counters.tx.add(std::mem::take(&mut self.staged) - refused);
+        let sent = std::mem::take(&mut self.staged) - refused;
+        counters.tx.add(sent);
+        self.traffic.sent.add(sent, std::mem::take(&mut self.staged_bytes));
         counters.drops(DropReason::TxFull).add(refused);
 
         let completed = self.completion.available();
@@ -216,8 +246,12 @@ impl Socket {
             // SAFETY: an entry is available, and once the last piece is sent the buffer is ours.
             unsafe {
                 let offset = self.completion.pop();
-                if self.umem.is_last_piece(offset) {
-                    pool.put(self.umem.claim(offset));
+                if self.loans.umem.is_last_piece(offset) {
+                    let buffer = self.loans.claim(offset);
+                    self.jumbos_lent -= u32::from(buffer.len() > CHUNK);
+                    pool.put(buffer);
+                } else {
+                    self.further_pieces -= 1;
                 }
             }
         }

@@ -11,11 +11,12 @@ use nix::sys::resource::{Resource, getrlimit};
 use socket2::{Domain, Type};
 
 use super::Socket;
+use super::loans::Loans;
 use crate::io::pool::Pool;
 use crate::io::ring::Ring;
 use crate::io::sockopt;
+use crate::io::traffic::Traffic;
 use crate::io::umem::{CHUNK, Umem};
-
 use crate::tables::InterfaceId;
 
 /// Since Linux 6.17: how many packets one call sends in copy mode, 32 by default.
@@ -25,7 +26,7 @@ const XDP_MAX_TX_SKB_BUDGET: libc::c_int = 9;
 const BUSY_POLL_BUDGET: libc::c_int = 64;
 
 /// The kernel frees a closed socket's queue a moment later, which a restart must wait out.
-const QUEUE_RELEASE: Duration = Duration::from_secs(3);
+pub(super) const QUEUE_RELEASE: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy)]
 pub struct Binding<'a> {
@@ -36,6 +37,7 @@ pub struct Binding<'a> {
     pub may_zero_copy: bool,
     pub multi_buffer: bool,
     pub busy_poll: bool,
+    pub traffic: &'a Arc<Traffic>,
     /// The interface's first socket. Sockets that share a registration share its mode, so each
     /// interface registers the memory for itself.
     pub sibling: Option<&'a Socket>,
@@ -68,8 +70,9 @@ impl Socket {
                 .context(unmapped)?,
             completion: Ring::map(fd, libc::XDP_UMEM_PGOFF_COMPLETION_RING as i64, layout.cr, size)
                 .context(unmapped)?,
-            fd: owned.clone(),
-            umem,
+            loans: Loans::new(umem, Arc::downgrade(&owned), pool),
+            fd: owned,
+            traffic: binding.traffic.clone(),
             interface: binding.interface,
             zero_copy: false,
             multi_buffer: binding.multi_buffer,
@@ -78,15 +81,20 @@ impl Socket {
             ring_size: size,
             lent_to_receive: 0,
             lent_to_send: 0,
+            jumbos_lent: 0,
+            further_pieces: 0,
             staged: 0,
+            staged_bytes: 0,
         };
         // Some drivers never recover from an empty fill ring at bind.
         socket.refill(pool);
+        let fd = socket.fd.as_fd();
         bind(fd, &binding)?;
 
         let options: libc::xdp_options = sockopt::get(fd, SOL_XDP, libc::XDP_OPTIONS)
             .context("cannot read the socket's mode")?;
         socket.zero_copy = options.flags & libc::XDP_OPTIONS_ZEROCOPY != 0;
+        socket.loans.zero_copy = socket.zero_copy;
         // Both only save calls, so a kernel that refuses them still works.
         let _ = sockopt::set(fd, SOL_XDP, XDP_MAX_TX_SKB_BUDGET, &size);
         let _ = sockopt::set(fd, SOL_SOCKET, libc::SO_SNDBUFFORCE, &(size * 2 * CHUNK as u32));
@@ -150,7 +158,7 @@ fn bind(socket: BorrowedFd<'_>, binding: &Binding<'_>) -> Result<()> {
         };
         match Errno::result(result) {
             Err(Errno::EBUSY) if Instant::now() < deadline => {
-                std::thread::sleep(Duration::from_millis(10))
+                std::thread::sleep(Duration::from_millis(2))
             }
             Err(Errno::EBUSY) => {
                 bail!("another AF_XDP program is bound to this queue; stop it first")

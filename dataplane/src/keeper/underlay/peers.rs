@@ -18,6 +18,7 @@ use crate::tables::{NextHop, Reachability, TableWriter};
 pub struct Peers {
     paths: AHashMap<Rloc, Vec<Path>>,
     neighbors: AHashMap<NeighborKey, UsedNeighbor>,
+    path_mtus: AHashMap<Rloc, u16>,
 }
 
 struct UsedNeighbor {
@@ -39,10 +40,40 @@ impl Underlay {
             if is_used {
                 self.route(peer, writer);
             } else {
-                self.set_paths(peer, Vec::new());
-                self.peers.paths.remove(&peer);
+                self.forget(peer);
             }
         }
+    }
+
+    /// Makes the locators in use those of new tables, and leaves it to the caller to route them.
+    pub(super) fn keep_only_peers_of(&mut self, writer: &mut TableWriter) {
+        let changed = writer.take_changed_peers().into_iter();
+        let used: AHashSet<Rloc> =
+            changed.filter_map(|(peer, is_used)| is_used.then_some(peer)).collect();
+        let unused: Vec<Rloc> =
+            self.peers.paths.keys().copied().filter(|peer| !used.contains(peer)).collect();
+        unused.into_iter().for_each(|peer| self.forget(peer));
+        for peer in used {
+            self.peers.paths.entry(peer).or_default();
+        }
+    }
+
+    fn forget(&mut self, peer: Rloc) {
+        self.set_paths(peer, Vec::new());
+        self.peers.paths.remove(&peer);
+    }
+
+    /// Sets or clears what the underlay's ICMP says of the way to a locator. False if that is not in use.
+    pub fn set_path_mtu(&mut self, peer: Rloc, mtu: Option<u16>, writer: &mut TableWriter) -> bool {
+        let is_used = self.peers.paths.contains_key(&peer);
+        match mtu.filter(|_| is_used) {
+            Some(mtu) => self.peers.path_mtus.insert(peer, mtu),
+            None => self.peers.path_mtus.remove(&peer),
+        };
+        if is_used {
+            writer.set_reachability(peer, self.reachability(peer));
+        }
+        is_used
     }
 
     /// Keeps the kernel working on every neighbour that it has not lately confirmed.
@@ -208,7 +239,8 @@ impl Underlay {
                 .unwrap_or(u32::MAX)
                 .min(interface.link.mtu)
                 .try_into()
-                .unwrap_or(u16::MAX),
+                .unwrap_or(u16::MAX)
+                .min(self.peers.path_mtus.get(&peer).copied().unwrap_or(u16::MAX)),
             weight: path.weight,
         })
     }

@@ -1,0 +1,72 @@
+//! How each of a node's processes starts, alone or under `xtr run`.
+
+use std::os::unix::process::parent_id;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use nix::sys::prctl::{set_no_new_privs, set_pdeathsig};
+use nix::sys::signal::Signal;
+use nix::unistd::{geteuid, setgid, setgroups, setuid};
+use xtr_dataplane::{ConfigSource, Start, find_user};
+use xtr_model::config::Config;
+
+use super::running_copy;
+use crate::args::Part;
+
+pub fn forward(part: &Part) -> Result<()> {
+    follow_supervisor(part)?;
+    let start = if part.resume.is_some() { Start::Again } else { Start::Fresh };
+    let file = File { path: part.file.config.clone(), is_supervised: part.supervisor.is_some() };
+    xtr_dataplane::run(load(part)?, start, Box::new(file))
+}
+
+pub fn agent(part: &Part) -> Result<()> {
+    let config = unprivileged(part)?;
+    let copy = part.resume.as_ref().map(|run_dir| running_copy::for_agent(run_dir, &config));
+    xtr_control_agent::run(config, copy.as_ref().unwrap_or(&part.file.config))
+}
+
+/// Loads the configuration, and then becomes its `user`, if it has one and we are root.
+pub fn unprivileged(part: &Part) -> Result<Config> {
+    let config = load(part)?;
+    if let Some(user) = find_user(&config)?.filter(|_| geteuid().is_root()) {
+        setgroups(&[])
+            .and_then(|()| setgid(user.gid))
+            .and_then(|()| setuid(user.uid))
+            .and_then(|()| set_no_new_privs())
+            .with_context(|| format!("cannot become user {}", user.name))?;
+    }
+    // Afterwards, since a change of user undoes it.
+    follow_supervisor(part)?;
+    Ok(config)
+}
+
+fn load(part: &Part) -> Result<Config> {
+    match &part.resume {
+        Some(run_dir) => running_copy::load(run_dir),
+        None => Ok(Config::load(&part.file.config)?),
+    }
+}
+
+/// Ends this process when the supervisor ends, even by SIGKILL.
+fn follow_supervisor(part: &Part) -> Result<()> {
+    let Some(supervisor) = part.supervisor else { return Ok(()) };
+    set_pdeathsig(Signal::SIGTERM).context("cannot follow the supervisor")?;
+    ensure!(parent_id() == supervisor, "the supervisor has already ended");
+    Ok(())
+}
+
+struct File {
+    path: PathBuf,
+    is_supervised: bool,
+}
+
+impl ConfigSource for File {
+    fn read(&mut self) -> Result<Config> {
+        Ok(Config::load(&self.path)?)
+    }
+
+    fn accept(&mut self, config: &Config) -> Result<()> {
+        if self.is_supervised { running_copy::write(&self.path, config) } else { Ok(()) }
+    }
+}

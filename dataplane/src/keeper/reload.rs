@@ -1,0 +1,228 @@
+//! Changes the configuration under traffic.
+//!
+//! All that can fail is done first, beside the running tables. Then what was learned is carried
+//! over to the new tables, and each worker changes to them between two batches.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ahash::AHashMap;
+use anyhow::{Context, Result, bail, ensure};
+use tracing::{info, warn};
+use xtr_model::channel::{Event, Reply};
+use xtr_model::config::Config;
+use xtr_model::{Eid, MacAddr};
+
+use super::Keeper;
+use super::clients::Role;
+use super::control::configured_eids;
+use super::underlay::{News, check_rlocs, role_of};
+use crate::io::interface::Attached;
+use crate::pipeline::{DropReason, Notice};
+use crate::tables::{InterfaceId, Renumbering, TableWriter};
+use crate::worker::renumbered;
+
+/// Where the forwarder's configuration comes from.
+pub trait ConfigSource {
+    /// Reads it anew.
+    fn read(&mut self) -> Result<Config>;
+
+    /// Called when nothing else can keep `config` from taking effect, with its run directory
+    /// locked. An error still refuses it.
+    fn accept(&mut self, config: &Config) -> Result<()>;
+}
+
+struct Prepared {
+    config: Config,
+    writer: TableWriter,
+    /// The interfaces that are new, with their sockets open.
+    added: Vec<Attached>,
+}
+
+fn refuse_what_needs_a_restart(old: &Config, new: &Config) -> Result<()> {
+    let changes = [
+        ("`run-dir`", old.run_dir != new.run_dir),
+        ("`state-file`", old.state_file != new.state_file),
+        ("`user`", old.user != new.user),
+        ("[workers]", old.workers != new.workers),
+        ("[metrics]", old.metrics != new.metrics),
+        ("[log]", old.log_format != new.log_format),
+    ];
+    let changed: Vec<_> = changes.iter().filter(|change| change.1).map(|change| change.0).collect();
+    ensure!(
+        changed.is_empty(),
+        "{} cannot change while xtr runs; undo that change, or restart xtr",
+        changed.join(" and ")
+    );
+    Ok(())
+}
+
+impl Keeper {
+    /// Call between turns. It fails only if forwarding cannot go on.
+    pub(super) fn reload_if_asked(&mut self, by_signal: bool) -> Result<()> {
+        if !by_signal && self.clients.all.iter().all(|client| client.role != Role::Reloading) {
+            return Ok(());
+        }
+        let reply: Reply<()> = match self.prepare() {
+            Ok(prepared) => {
+                prepared.map(|prepared| self.switch_to(prepared)).transpose()?;
+                info!("reloaded the configuration");
+                Reply::End(0)
+            }
+            Err(error) => {
+                warn!("refused the new configuration, and the old one runs on: {error:#}");
+                Reply::Error(format!("{error:#}"))
+            }
+        };
+        for client in self.clients.all.iter_mut().filter(|client| client.role == Role::Reloading) {
+            client.send(&reply);
+            client.role = Role::Answered;
+        }
+        self.end_turn();
+        Ok(())
+    }
+
+    /// `None` if nothing has changed. Dropping the result undoes all that this did.
+    fn prepare(&mut self) -> Result<Option<Prepared>> {
+        let config = self.source.read()?;
+        if config == self.config {
+            return Ok(None);
+        }
+        refuse_what_needs_a_restart(&self.config, &config)?;
+        let writer = TableWriter::new(&config).context("cannot load the static mappings")?;
+        let (old, new) = (&self.config.underlay, &config.underlay);
+        if (&old.interfaces, &old.rlocs) != (&new.interfaces, &new.rlocs) {
+            check_rlocs(new, &mut self.underlay.netlink)?;
+        }
+        let mut added: Vec<Attached> = Vec::new();
+        for (index, wanted) in writer.tables().topology.interfaces.iter().enumerate() {
+            let (name, role) = (&wanted.name, role_of(wanted));
+            match self.underlay.interfaces.iter().find(|present| present.name == *name) {
+                Some(present) if present.role == role => continue,
+                Some(present) => bail!(
+                    "{name} cannot turn from {} to {role} in one step; reload without it first",
+                    present.role
+                ),
+                None => {}
+            }
+            let mut interface = Attached::new(InterfaceId(index as u16), name, role);
+            let taken = self.underlay.interfaces.iter().chain(&added).map(Attached::buffers).sum();
+            (interface.take_over(self.underlay.netlink.link(name)?, &config))
+                .and_then(|()| self.workers.bind(&mut interface, taken))
+                .with_context(|| format!("interface {name}"))?;
+            added.push(interface);
+        }
+        self.source.accept(&config)?;
+        Ok(Some(Prepared { config, writer, added }))
+    }
+
+    fn switch_to(&mut self, Prepared { config, writer, added }: Prepared) -> Result<()> {
+        let registered = self.registrations();
+        let old = std::mem::replace(&mut self.writer, writer);
+        self.tables = self.writer.tables().clone();
+        let renumbering = Renumbering::between(&old.tables().topology, &self.tables.topology);
+        let removed = self.replace_interfaces(added, &renumbering);
+        let news = self.carry_state(&old, &renumbering, &config);
+        self.writer.commit();
+        self.announce_changes(registered);
+
+        // The programs go first, so that nothing is steered to a closed socket.
+        removed.into_iter().for_each(|interface| self.baseline.retire(&interface));
+        let (now, hits) = (self.started.elapsed(), self.rule_hits_for(&config.policy));
+        let has_new_rules = config.policy != self.config.policy;
+        self.config = config;
+        self.change_over(&Arc::new(renumbering), now)?;
+        if has_new_rules {
+            self.set_rule_hits(&hits);
+        }
+        // Hosts hear of changed prefixes at the next tick.
+        self.next_advertisement = now;
+        self.restart_listings();
+        self.react(news, now)
+    }
+
+    /// Puts all that was learned, and not configured, from the `old` tables into `self.writer`.
+    fn carry_state(
+        &mut self,
+        old: &TableWriter,
+        renumbering: &Renumbering,
+        config: &Config,
+    ) -> News {
+        let writer = &mut self.writer;
+        writer.set_control_plane_is_up(self.clients.has_control_plane());
+        let refused = writer.carry_mappings(old, renumbering);
+        if refused > 0 {
+            warn!("{refused} cached mappings did not fit beside the new static ones");
+        }
+        self.hosts = self.hosts.carried(renumbering, config, writer);
+        self.recall.renumber(renumbering);
+        self.learned.renumber(renumbering, &self.tables.topology);
+        // Last, since all of the above may bring locators into use.
+        self.underlay.carry_to(writer)
+    }
+
+    /// Puts the interfaces in the new order, and returns those that have no place in it.
+    fn replace_interfaces(
+        &mut self,
+        mut added: Vec<Attached>,
+        renumbering: &Renumbering,
+    ) -> Vec<Attached> {
+        let interfaces = &mut self.underlay.interfaces;
+        let removed = interfaces
+            .extract_if(.., |it| renumbering.interface(it.id).map(|id| it.id = id).is_none())
+            .collect();
+        for interface in &added {
+            interface.announce(!self.tables.topology.interface(interface.id).tagged.is_empty());
+        }
+        interfaces.append(&mut added);
+        interfaces.sort_by_key(|interface| interface.id);
+        removed
+    }
+
+    /// What the control plane has been told is here.
+    fn registrations(&self) -> AHashMap<Eid, Option<MacAddr>> {
+        let configured = configured_eids(&self.tables.topology).map(|eid| (eid, None));
+        configured.chain(self.hosts.registrations()).collect()
+    }
+
+    fn announce_changes(&mut self, before: AHashMap<Eid, Option<MacAddr>>) {
+        let (after, events) = (self.registrations(), &mut self.outbox.events);
+        let gone = before.keys().filter(|eid| !after.contains_key(eid));
+        events.extend(gone.map(|&eid| Event::EidDown(eid)));
+        let is_new = |eid: &Eid| before.get(eid) != after.get(eid);
+        let configured = configured_eids(&self.tables.topology).filter(is_new);
+        events.extend(configured.map(|eid| Event::EidUp { eid, mac: None }));
+        for (&key, resident) in &self.hosts.residents {
+            if self.tables.topology.eid(key.0, key.1).as_ref().is_some_and(is_new) {
+                events.extend(self.hosts.announcement(key, resident));
+            }
+        }
+    }
+
+    /// Has the workers change to the present tables and sockets, and reads what they had sent.
+    pub(super) fn change_over(
+        &mut self,
+        renumbering: &Arc<Renumbering>,
+        now: Duration,
+    ) -> Result<()> {
+        let unread = self.workers.deal(&self.tables, &mut self.underlay.interfaces, renumbering)?;
+        while let Some(notice) = unread.notices.pop() {
+            // The others come again, but a host may speak only once.
+            if let Notice::Seen { port, mac, address } = notice
+                && let Some(port) = renumbering.port(port)
+            {
+                self.heed(Notice::Seen { port, mac, address }, now);
+            }
+        }
+        while let Some(packet) = unread.mail.to_relay.pop() {
+            match renumbered(packet, renumbering) {
+                Ok(packet) => self.relay_dhcp(packet),
+                Err(packet) => {
+                    self.counters.drops(DropReason::InterfaceGone).add(1);
+                    self.workers.pool.put(packet.into_buffer());
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,125 @@
+//! Adds up the threads' counters. Only its own thread may write one, so clearing a counter means
+//! remembering where it stood.
+
+use ahash::AHashMap;
+use xtr_model::channel::View;
+use xtr_model::config::Policy;
+use xtr_model::views::{self, Buffers};
+
+use super::Keeper;
+use crate::io::interface::Attached;
+use crate::pipeline::{Counters, DropReason};
+
+/// Packets and bytes received, packets and bytes sent, and ring drops.
+pub type Traffic = [u64; 5];
+
+/// What is taken off each counter.
+#[derive(Default)]
+pub struct Baseline {
+    counters: views::Counters,
+    /// For each rule, then the default. It wraps where a rule brought hits from another place.
+    rule_hits: Vec<u64>,
+    traffic: AHashMap<String, Traffic>,
+    /// Of the interfaces that a reload has removed.
+    past_ring_drops: u64,
+}
+
+fn whole_traffic(interface: &Attached) -> Traffic {
+    let mut sums = [0, 0, 0, 0, interface.ring_drops()];
+    for queue in &interface.traffic {
+        let (received, sent) = (&queue.received, &queue.sent);
+        let counts = [received.packets(), received.bytes(), sent.packets(), sent.bytes()];
+        sums.iter_mut().zip(counts).for_each(|(sum, count)| *sum += count);
+    }
+    sums
+}
+
+impl Baseline {
+    pub fn retire(&mut self, interface: &Attached) {
+        self.traffic.remove(&interface.name);
+        self.past_ring_drops += interface.ring_drops();
+    }
+}
+
+impl Keeper {
+    pub(super) fn counter_totals(&self) -> views::Counters {
+        self.counters_since(&self.baseline.counters)
+    }
+
+    pub(super) fn traffic(&self, interface: &Attached) -> Traffic {
+        let whole = whole_traffic(interface);
+        let base = self.baseline.traffic.get(&interface.name).copied().unwrap_or_default();
+        std::array::from_fn(|index| whole[index].saturating_sub(base[index]))
+    }
+
+    pub(super) fn rule_hits(&self, rule: usize) -> u64 {
+        let base = self.baseline.rule_hits.get(rule).copied().unwrap_or(0);
+        self.total(|it| it.rule_hits(rule).get()).wrapping_sub(base)
+    }
+
+    /// Zeroes the numbers of one view; for the counters, those of all.
+    pub(super) fn zero(&mut self, view: View) {
+        if view != View::Policy {
+            let interfaces = self.underlay.interfaces.iter();
+            self.baseline.traffic =
+                interfaces.map(|it| (it.name.clone(), whole_traffic(it))).collect();
+        }
+        if view != View::Ports {
+            self.set_rule_hits(&vec![0; self.config.policy.rules.len() + 1]);
+        }
+        if view == View::Counters {
+            let mut now = self.counters_since(&views::Counters::default());
+            // The packets that are held have yet to leave, so they still count as having come.
+            now.rx = now.rx.saturating_sub(now.held);
+            self.baseline.counters = now;
+        }
+    }
+
+    /// The hits that each rule of `new` has had under the present policy, wherever it stood.
+    pub(super) fn rule_hits_for(&self, new: &Policy) -> Vec<u64> {
+        let old = &self.config.policy;
+        let places = new.rules.iter().map(|rule| old.rules.iter().position(|same| same == rule));
+        let default = (old.default == new.default).then_some(old.rules.len());
+        places.chain([default]).map(|place| place.map_or(0, |at| self.rule_hits(at))).collect()
+    }
+
+    pub(super) fn set_rule_hits(&mut self, hits: &[u64]) {
+        let base = |(rule, &hits)| self.total(|it| it.rule_hits(rule).get()).wrapping_sub(hits);
+        self.baseline.rule_hits = hits.iter().enumerate().map(base).collect();
+    }
+
+    fn total(&self, read: impl Fn(&Counters) -> u64) -> u64 {
+        self.workers.counters.iter().map(|worker| read(worker)).sum::<u64>() + read(&self.counters)
+    }
+
+    fn counters_since(&self, base: &views::Counters) -> views::Counters {
+        let drops = DropReason::ALL.iter().map(|&reason| {
+            let base = base.drops.get(reason.name()).copied().unwrap_or(0);
+            (reason.name().to_owned(), self.total(|it| it.drops(reason).get()) - base)
+        });
+        let ring_drops: u64 = self.underlay.interfaces.iter().map(Attached::ring_drops).sum();
+        let worker_rx = (self.workers.counters.iter().enumerate())
+            .map(|(index, worker)| worker.rx.get() - base.worker_rx.get(index).unwrap_or(&0));
+        let pool = &self.workers.pool;
+        views::Counters {
+            rx: self.total(|it| it.rx.get()) - base.rx,
+            tx: self.total(|it| it.tx.get()) - base.tx,
+            drops: drops.collect(),
+            generated: self.total(|it| it.generated.get()) - base.generated,
+            consumed: self.total(|it| it.consumed.get()) - base.consumed,
+            held: self.total(|it| it.held.get()),
+            encapsulated: self.total(|it| it.encapsulated.get()) - base.encapsulated,
+            decapsulated: self.total(|it| it.decapsulated.get()) - base.decapsulated,
+            answered: self.total(|it| it.answered.get()) - base.answered,
+            ring_drops: (ring_drops + self.baseline.past_ring_drops)
+                .saturating_sub(base.ring_drops),
+            worker_rx: worker_rx.collect(),
+            buffers: Buffers {
+                total: pool.total() as u64,
+                free: pool.stored() as u64 + self.total(|it| it.buffers_cached.get()),
+                receiving: self.total(|it| it.buffers_receiving.get()),
+                sending: self.total(|it| it.buffers_sending.get()),
+            },
+        }
+    }
+}
