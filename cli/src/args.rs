@@ -5,7 +5,19 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Parser, Subcommand, ValueEnum};
-use xtr_model::EidAddress;
+use clap_complete::Shell;
+use xtr_model::channel::Filter;
+use xtr_model::{EidAddress, Iid};
+
+/// A wrong command line that the parser cannot tell.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Usage(pub &'static str);
+
+impl Usage {
+    /// What the parser exits with too.
+    pub const EXIT_STATUS: u8 = 2;
+}
 
 /// Makes this machine an edge or border node of a LISP/VXLAN fabric.
 #[derive(Parser)]
@@ -15,8 +27,15 @@ use xtr_model::EidAddress;
     after_help = "Examples:
   sudo xtr demo                    see a small fabric work, in namespaces
   xtr check -c edge.toml           validate a configuration
+  sudo xtr doctor -c edge.toml     check this machine and the way to its peers
   sudo xtr run -c edge.toml        run a node
   sudo xtr show status -c edge.toml
+
+Exit status:
+  0      success, or a clean stop by SIGTERM or Ctrl-C
+  1      a failure, such as a bad file, a node that does not answer, or a fault that doctor found
+  2      a wrong command line
+  128+N  signal N interrupted the demo
 
 Logs go to standard error; RUST_LOG=debug shows more."
 )]
@@ -36,17 +55,46 @@ pub enum Command {
     /// Run only the agent, which talks to the mapping system
     #[command(after_help = "Example:\n  sudo xtr agent -c edge.toml")]
     Agent(Part),
+    /// Run only the Prometheus and health endpoint that [metrics] describes
+    #[command(after_help = "Examples:
+  sudo xtr metrics -c edge.toml
+  curl http://127.0.0.1:9341/health")]
+    Metrics(Part),
     /// Run a Map-Server and Map-Resolver
     #[command(after_help = "Example:\n  xtr map-server -c map-server.toml")]
     MapServer(ConfigFile),
     /// Validate a node's or a Map-Server's file, and change nothing
     #[command(after_help = "Example:\n  xtr check -c edge.toml")]
     Check(ConfigFile),
+    /// Have a running node read its file again, and apply all of it or none
+    #[command(after_help = "Example:\n  sudo xtr reload -c edge.toml")]
+    Reload(ConfigFile),
     /// Show the state of a running node
     #[command(after_help = "Examples:
   sudo xtr show map-cache -c edge.toml
+  sudo xtr show map-cache 10.2.0.0/16 --iid 100
+  sudo xtr show neighbors --port eth1
   sudo xtr show counters --json | jq .drops")]
     Show(Show),
+    /// Have a running node forget entries, or zero its counters
+    #[command(after_help = "Examples:
+  sudo xtr clear map-cache 10.2.0.10 --iid 100
+  sudo xtr clear counters")]
+    Clear(Clear),
+    /// Watch a running node's rates, drops, misses and locators
+    #[command(after_help = "Examples:
+  sudo xtr top -c edge.toml
+  sudo xtr top --interval 0.2
+
+Space pauses, and q quits.")]
+    Top(Top),
+    /// Check the machine and the way to the fabric, and print what fixes each finding
+    #[command(after_help = "Examples:
+  sudo xtr doctor -c edge.toml
+  sudo xtr doctor --json | jq -r '.[].fix // empty'
+
+It changes nothing. It exits 1 on a fault, but not on a warning.")]
+    Doctor(Doctor),
     /// Ask a Map-Resolver where an endpoint is
     #[command(after_help = "Examples:
   xtr lig 10.2.0.10 --iid 100 --resolver 198.51.100.100
@@ -58,6 +106,18 @@ pub enum Command {
   sudo xtr demo --keep     leave it running to explore
   sudo xtr demo --clean    remove what --keep left")]
     Demo(Demo),
+    /// Print a shell's completion script
+    #[command(after_help = "Example:\n  source <(xtr completions bash)")]
+    Completions {
+        /// The shell to write it for
+        shell: Shell,
+    },
+    /// Write the man pages into a folder
+    #[command(after_help = "Example:\n  sudo xtr man-pages /usr/local/share/man/man1")]
+    ManPages {
+        /// It is made if it is missing
+        folder: PathBuf,
+    },
 }
 
 #[derive(clap::Args)]
@@ -67,7 +127,7 @@ pub struct ConfigFile {
     pub config: PathBuf,
 }
 
-/// One of a node's two processes.
+/// One of a node's processes.
 #[derive(clap::Args)]
 pub struct Part {
     #[command(flatten)]
@@ -82,8 +142,17 @@ pub struct Part {
 
 #[derive(clap::Args)]
 pub struct Show {
+    /// What to show
     #[arg(ignore_case = true)]
     pub view: ShowView,
+    #[command(flatten)]
+    pub filter: EidFilter,
+    /// Only rows that name this locator (map-cache, database, away, locators)
+    #[arg(long, value_name = "ADDR")]
+    pub rloc: Option<IpAddr>,
+    /// Only rows of this interface (neighbors, ports)
+    #[arg(long, value_name = "INTERFACE")]
+    pub port: Option<String>,
     #[command(flatten)]
     pub file: ConfigFile,
     /// Print JSON instead of a table
@@ -105,8 +174,74 @@ pub enum ShowView {
     Away,
     /// Local hosts and underlay next hops
     Neighbors,
+    /// Remote tunnel ends, and whether they answer
+    Locators,
+    /// Map-Servers and Map-Resolvers, and whether they answer
+    Servers,
+    /// Each interface's segments and traffic
+    Ports,
     /// Group policy rules and their hits
     Policy,
+}
+
+#[derive(clap::Args)]
+pub struct EidFilter {
+    /// Only entries that hold this address, prefix or MAC, or lie inside it
+    eid: Option<EidAddress>,
+    /// Only entries of this instance
+    #[arg(long, value_name = "N")]
+    iid: Option<u32>,
+}
+
+impl EidFilter {
+    pub fn for_view(&self, has_eids: bool) -> Result<Filter, Usage> {
+        let filter = Filter { iid: self.iid.map(Iid), eid: self.eid };
+        if !has_eids && filter != Filter::default() {
+            return Err(Usage("an EID and --iid are for map-cache, database, away and neighbors"));
+        }
+        Ok(filter)
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Clear {
+    /// What to clear
+    #[arg(ignore_case = true)]
+    pub view: ClearView,
+    #[command(flatten)]
+    pub filter: EidFilter,
+    #[command(flatten)]
+    pub file: ConfigFile,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum ClearView {
+    /// Resolved and learned mappings; the next packet asks again
+    MapCache,
+    /// Local hosts; each comes back with its next packet
+    Neighbors,
+    /// Hosts that moved to another node
+    Away,
+    /// Packet, drop, policy and control counters
+    Counters,
+}
+
+#[derive(clap::Args)]
+pub struct Top {
+    #[command(flatten)]
+    pub file: ConfigFile,
+    /// The time between updates
+    #[arg(short, long, value_name = "SECONDS", default_value = "1", value_parser = seconds)]
+    pub interval: Duration,
+}
+
+#[derive(clap::Args)]
+pub struct Doctor {
+    #[command(flatten)]
+    pub file: ConfigFile,
+    /// Print JSON instead of a table
+    #[arg(long)]
+    pub json: bool,
 }
 
 #[derive(clap::Args)]

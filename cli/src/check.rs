@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::Result;
 use xtr_model::config::AnyConfig;
 
-use crate::output::{count, print};
+use crate::output::{count, print, printable};
 
 pub fn run(path: &Path) -> Result<()> {
     let summary = match AnyConfig::load(path)? {
@@ -21,5 +21,5 @@ pub fn run(path: &Path) -> Result<()> {
             format!("a Map-Server with {}", count(server.sites.len(), "site"))
         }
     };
-    print(format_args!("{} is valid: {summary}", path.display()))
+    print(format_args!("{} is valid: {summary}", printable(&path.to_string_lossy())))
 }

@@ -10,11 +10,12 @@ use anyhow::{Context, Result, ensure};
 use nix::unistd::geteuid;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use xtr_lab::{Lab, MapServer, Namespace, Node, Switch, Transfer, tcp_transfer, wait_for};
-use xtr_model::views::RegistrationState;
+use xtr_model::channel::{Filter, View};
+use xtr_model::views::{DatabaseRow, RegistrationState};
 
 use crate::args::Demo;
-use crate::output::{listed, print};
-use crate::show::{Views, tables};
+use crate::node::RunningNode;
+use crate::output::{listed, print, whole_table};
 
 const MAP_SERVER_CONFIG: &str = include_str!("../../examples/map-server.toml");
 const MAP_SERVER: &str = "198.51.100.100";
@@ -144,7 +145,8 @@ impl Fabric {
         let second = ping(&a.host, B.host)?;
         let pings = format!("host-a to host-b in {first} ms, lookups included; then {second} ms");
         narrator.say("First ping", &pings)?;
-        narrator.say("Map-cache", &tables::map_cache(&a.views.map_cache()?))?;
+        let mappings = a.views.map_cache(Filter::default())?.collect::<Result<_>>()?;
+        narrator.say("Map-cache", &whole_table(mappings))?;
         narrator.say("TCP", &fabric.measure_tcp(narrator)?)?;
         Ok(fabric)
     }
@@ -179,7 +181,7 @@ impl Fabric {
 struct Site {
     plan: &'static SitePlan,
     node: Node,
-    views: Views,
+    views: RunningNode,
     host: Namespace,
 }
 
@@ -189,7 +191,7 @@ impl Site {
         let (name, address) = (format!("host-{}", plan.letter), format!("{}/24", plan.host));
         let host = lab.host(&name, &edge, "eth1", &[&address], &[plan.gateway])?;
         let node = Node::start(xtr, &edge, plan.config)?;
-        Ok(Self { plan, views: Views::new(node.run_dir()), node, host })
+        Ok(Self { plan, views: RunningNode::new(node.run_dir()), node, host })
     }
 
     fn describe_forwarding(&self) -> Result<String> {
@@ -207,7 +209,8 @@ impl Site {
         let address = host.parse().map_err(anyhow::Error::msg)?;
         let row = wait_for(&format!("edge-{letter} to register {host}"), TIMEOUT, || {
             narrator.go_on()?;
-            let mut rows = self.views.database().into_iter().flatten();
+            let mut rows =
+                self.views.agent.rows::<DatabaseRow>(View::Database).into_iter().flatten();
             let registered = RegistrationState::Registered;
             Ok(rows.find(|row| row.eid.address == address && row.state == registered))
         })?;

@@ -5,7 +5,7 @@ use xtr_model::{Eid, Iid};
 
 use crate::args::Lig;
 use crate::output::{duration, print, print_json, table};
-use crate::show::tables::destination;
+use crate::show::destination;
 
 pub fn run(options: &Lig) -> Result<()> {
     let eid = Eid { iid: Iid(options.iid), address: options.eid };

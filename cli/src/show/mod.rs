@@ -1,108 +1,74 @@
-//! `xtr show`: gathers a view from the node's two processes.
+//! `xtr show`
 
-pub mod tables;
+mod rows;
+mod summaries;
 
-use std::path::Path;
-
-use anyhow::Result;
+use anyhow::{Result, bail};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use xtr_model::channel::View;
-use xtr_model::config::Config;
+use xtr_model::channel::{Filter, View};
 use xtr_model::views::{
-    AgentCounters, AgentStatus, AwayRow, Counters, DatabaseRow, ForwarderStatus, MapCacheRow,
-    NeighborRow,
+    AwayRow, DatabaseRow, LocatorRow, NeighborRow, PolicyRow, PortRow, ServerRow,
 };
 
-use crate::args::{Show, ShowView};
-use crate::output::{print, print_json};
+pub use rows::destination;
+
+use crate::args::{Show, ShowView, Usage};
+use crate::node::RunningNode;
+use crate::output::{Listed, print, print_json, print_rows};
 use crate::query::Endpoint;
-
-#[derive(Serialize)]
-pub struct NodeStatus {
-    #[serde(flatten)]
-    pub forwarder: ForwarderStatus,
-    /// Absent while the agent is down.
-    pub agent: Option<AgentStatus>,
-}
-
-#[derive(Serialize)]
-pub struct NodeCounters {
-    #[serde(flatten)]
-    pub packets: Counters,
-    /// Absent while the agent is down.
-    pub control: Option<AgentCounters>,
-}
-
-/// The views of one running node.
-pub struct Views {
-    forwarder: Endpoint,
-    agent: Endpoint,
-}
-
-impl Views {
-    pub fn new(run_dir: &Path) -> Self {
-        Self { forwarder: Endpoint::forwarder(run_dir), agent: Endpoint::agent(run_dir) }
-    }
-
-    pub fn status(&self) -> Result<NodeStatus> {
-        let forwarder = self.forwarder.row(View::Status)?;
-        Ok(NodeStatus { forwarder, agent: self.agent.row(View::Status).ok() })
-    }
-
-    fn counters(&self) -> Result<NodeCounters> {
-        let packets = self.forwarder.row(View::Counters)?;
-        Ok(NodeCounters { packets, control: self.agent.row(View::Counters).ok() })
-    }
-
-    /// Only the agent knows when entries expire; without it the forwarder lists them all.
-    pub fn map_cache(&self) -> Result<Vec<MapCacheRow>> {
-        let mut rows: Vec<MapCacheRow> = match self.agent.rows(View::MapCache) {
-            Ok(resolved) => [self.forwarder.rows(View::OwnMappings)?, resolved].concat(),
-            Err(_) => self.forwarder.rows(View::MapCache)?,
-        };
-        rows.sort_by_key(|row| row.mapping.eid);
-        Ok(rows)
-    }
-
-    pub fn database(&self) -> Result<Vec<DatabaseRow>> {
-        sorted(&self.agent, View::Database, |row: &DatabaseRow| row.eid)
-    }
-
-    fn away(&self) -> Result<Vec<AwayRow>> {
-        sorted(&self.agent, View::Away, |row: &AwayRow| row.eid)
-    }
-
-    fn neighbors(&self) -> Result<Vec<NeighborRow>> {
-        let order = |row: &NeighborRow| (row.kind as u8, row.iid, row.address, row.mac);
-        sorted(&self.forwarder, View::Neighbors, order)
-    }
-}
-
-fn sorted<Row: DeserializeOwned, Key: Ord>(
-    endpoint: &Endpoint,
-    view: View,
-    key: impl Fn(&Row) -> Key,
-) -> Result<Vec<Row>> {
-    let mut rows = endpoint.rows(view)?;
-    rows.sort_by_key(key);
-    Ok(rows)
-}
+use rows::Selected;
 
 pub fn run(options: &Show) -> Result<()> {
-    let views = Views::new(&Config::load_run_dir(&options.file.config)?);
-    let json = options.json;
+    use ShowView::*;
+    let has_eids = matches!(options.view, MapCache | Database | Away | Neighbors);
+    let filter = options.filter.for_view(has_eids)?;
+    if options.rloc.is_some() && !matches!(options.view, MapCache | Database | Away | Locators) {
+        bail!(Usage("--rloc is for map-cache, database, away and locators"));
+    }
+    if options.port.is_some() && !matches!(options.view, Neighbors | Ports) {
+        bail!(Usage("--port is for neighbors and ports"));
+    }
+    let (node, listing) =
+        (RunningNode::of_file(&options.file.config)?, Listing { options, filter });
     match options.view {
-        ShowView::Status => emit(json, &views.status()?, tables::status),
-        ShowView::Counters => emit(json, &views.counters()?, tables::counters),
-        ShowView::MapCache => emit(json, &views.map_cache()?[..], tables::map_cache),
-        ShowView::Database => emit(json, &views.database()?[..], tables::database),
-        ShowView::Away => emit(json, &views.away()?[..], tables::away),
-        ShowView::Neighbors => emit(json, &views.neighbors()?[..], tables::neighbors),
-        ShowView::Policy => emit(json, &views.forwarder.rows(View::Policy)?[..], tables::policy),
+        Status => emit(options.json, &node.status()?, summaries::status),
+        Counters => emit(options.json, &node.counters()?, summaries::counters),
+        MapCache => listing.print(node.map_cache(filter)?),
+        Database => listing.ask::<DatabaseRow>(&node.agent, View::Database),
+        Away => listing.ask::<AwayRow>(&node.agent, View::Away),
+        Neighbors => listing.ask::<NeighborRow>(&node.forwarder, View::Neighbors),
+        Locators => listing.ask::<LocatorRow>(&node.agent, View::Locators),
+        Servers => listing.ask::<ServerRow>(&node.agent, View::Servers),
+        Ports => listing.ask::<PortRow>(&node.forwarder, View::Ports),
+        Policy => listing.ask::<PolicyRow>(&node.forwarder, View::Policy),
     }
 }
 
-fn emit<T: Serialize + ?Sized>(json: bool, view: &T, table: fn(&T) -> String) -> Result<()> {
-    if json { print_json(&view) } else { print(table(view)) }
+fn emit<T: Serialize>(json: bool, view: &T, text: fn(&T) -> String) -> Result<()> {
+    if json { print_json(view) } else { print(text(view)) }
+}
+
+/// The node applies `filter`, which spares it the sending; the other options are applied here.
+struct Listing<'a> {
+    options: &'a Show,
+    filter: Filter,
+}
+
+impl Listing<'_> {
+    fn ask<Row>(&self, endpoint: &Endpoint, view: View) -> Result<()>
+    where
+        Row: Listed + Selected + DeserializeOwned,
+    {
+        self.print(endpoint.stream::<Row>(view, self.filter)?)
+    }
+
+    fn print<Row: Listed + Selected>(&self, rows: impl Iterator<Item = Result<Row>>) -> Result<()> {
+        let Show { rloc, port, json, .. } = self.options;
+        let is_wanted = |row: &Row| {
+            rloc.is_none_or(|rloc| row.names(rloc))
+                && port.as_ref().is_none_or(|port| row.is_on(port))
+        };
+        print_rows(rows.filter(|row| row.as_ref().map_or(true, is_wanted)), *json)
+    }
 }

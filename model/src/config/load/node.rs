@@ -99,7 +99,7 @@ fn metrics(field: Field) -> Result<SocketAddr> {
     })
 }
 
-fn log_format(field: Field) -> Result<LogFormat> {
+pub fn log_format(field: Field) -> Result<LogFormat> {
     let formats = [("plain", LogFormat::Plain), ("json", LogFormat::Json)];
     field.table("[log]", &["format"])?.choice("format", &formats)
 }

@@ -1,45 +1,61 @@
 //! Standard output: lines, JSON and aligned tables.
 
-use std::fmt::{self, Display};
+mod escape;
+mod listing;
+
+use std::fmt::Display;
 use std::io::{self, Write};
 
 use anyhow::{Context, Result};
 use serde::Serialize;
 
+pub use escape::{printable, printable_json};
+pub use listing::{Listed, print_rows, whole_table};
+
 /// The reader closed the pipe, as `head` does. That is no failure.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("standard output was closed")]
 pub struct ReaderGone;
 
-impl Display for ReaderGone {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.write_str("standard output was closed")
-    }
+pub fn print(text: impl Display) -> Result<()> {
+    written(io::stdout().write_all(format!("{text}\n").as_bytes()))
 }
 
-impl std::error::Error for ReaderGone {}
-
-pub fn print(text: impl Display) -> Result<()> {
-    match io::stdout().write_all(format!("{text}\n").as_bytes()) {
+fn written(outcome: io::Result<()>) -> Result<()> {
+    match outcome {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Err(ReaderGone.into()),
-        written => written.context("cannot write to standard output"),
+        other => other.context("cannot write to standard output"),
     }
 }
 
 pub fn print_json(value: &impl Serialize) -> Result<()> {
-    print(serde_json::to_string_pretty(value)?)
+    print(printable_json(&serde_json::to_string_pretty(value)?))
+}
+
+/// Each column's width: that of its widest cell so far.
+#[derive(Default)]
+struct Widths(Vec<usize>);
+
+impl Widths {
+    fn fit(&mut self, cells: &[String]) {
+        self.0.resize(self.0.len().max(cells.len()), 0);
+        for (width, cell) in self.0.iter_mut().zip(cells) {
+            *width = printable(cell).chars().count().max(*width);
+        }
+    }
+
+    fn line(&self, cells: &[String]) -> String {
+        let cells = cells.iter().zip(&self.0);
+        let padded = cells.map(|(cell, &width)| format!("{:width$}  ", printable(cell)));
+        padded.collect::<String>().trim_end().to_owned()
+    }
 }
 
 /// Lines of cells in aligned columns. Control characters are shown as escapes.
-pub fn columns<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> String {
-    let rows: Vec<_> = rows.into_iter().map(|row| row.map(|cell| printable(&cell))).collect();
-    let widths: [usize; N] = std::array::from_fn(|column| {
-        rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
-    });
-    let line = |row: &[String; N]| {
-        let cells = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  "));
-        cells.collect::<String>().trim_end().to_owned()
-    };
-    rows.iter().map(line).collect::<Vec<_>>().join("\n")
+pub fn columns<Row: AsRef<[String]>>(rows: impl IntoIterator<Item = Row>) -> String {
+    let (rows, mut widths) = (Vec::from_iter(rows), Widths::default());
+    rows.iter().for_each(|row| widths.fit(row.as_ref()));
+    rows.iter().map(|row| widths.line(row.as_ref())).collect::<Vec<_>>().join("\n")
 }
 
 pub fn table<const N: usize>(
@@ -47,11 +63,6 @@ pub fn table<const N: usize>(
     rows: impl IntoIterator<Item = [String; N]>,
 ) -> String {
     columns(std::iter::once(headings.map(str::to_owned)).chain(rows))
-}
-
-fn printable(text: &str) -> String {
-    let escape = |c: char| if c.is_control() { c.escape_debug().to_string() } else { c.into() };
-    text.chars().map(escape).collect()
 }
 
 /// The items with commas between them, or a dash if there is none. Suits an `Option` too.

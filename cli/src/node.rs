@@ -1,0 +1,107 @@
+//! A running node's views, gathered from its two processes.
+
+use std::path::Path;
+
+use anyhow::Result;
+use serde::Serialize;
+use xtr_model::channel::{Filter, View};
+use xtr_model::config::Config;
+use xtr_model::views::{
+    AgentCounters, AgentStatus, Counters, ForwarderStatus, LocatorRow, MapCacheRow, PortRow,
+    ServerRow,
+};
+
+use crate::query::Endpoint;
+
+#[derive(Debug, Serialize)]
+pub struct NodeStatus {
+    #[serde(flatten)]
+    pub forwarder: ForwarderStatus,
+    /// Absent while the agent is down.
+    pub agent: Option<AgentStatus>,
+}
+
+#[derive(Serialize)]
+pub struct NodeCounters {
+    #[serde(flatten)]
+    pub packets: Counters,
+    /// Absent while the agent is down.
+    pub control: Option<AgentCounters>,
+}
+
+/// The small views at one moment. Those of a process that did not answer are empty.
+#[derive(Debug, Default)]
+pub struct Snapshot {
+    pub forwarder: Option<ForwarderStatus>,
+    pub packets: Option<Counters>,
+    pub ports: Vec<PortRow>,
+    pub agent: Option<AgentStatus>,
+    pub control: AgentCounters,
+    /// Those in trouble first.
+    pub locators: Vec<LocatorRow>,
+    pub servers: Vec<ServerRow>,
+}
+
+pub struct RunningNode {
+    pub forwarder: Endpoint,
+    pub agent: Endpoint,
+}
+
+impl RunningNode {
+    pub fn new(run_dir: &Path) -> Self {
+        Self { forwarder: Endpoint::forwarder(run_dir), agent: Endpoint::agent(run_dir) }
+    }
+
+    /// The node that runs from this file, which may be half edited.
+    pub fn of_file(config: &Path) -> Result<Self> {
+        Ok(Self::new(&Config::load_run_dir(config)?))
+    }
+
+    pub fn status(&self) -> Result<NodeStatus> {
+        let forwarder = self.forwarder.row(View::Status)?;
+        Ok(NodeStatus { forwarder, agent: self.agent.row(View::Status).ok() })
+    }
+
+    pub fn counters(&self) -> Result<NodeCounters> {
+        let packets = self.forwarder.row(View::Counters)?;
+        Ok(NodeCounters { packets, control: self.agent.row(View::Counters).ok() })
+    }
+
+    /// Only the agent knows when entries expire; without it the forwarder lists them all.
+    pub fn map_cache(&self, filter: Filter) -> Result<impl Iterator<Item = Result<MapCacheRow>>> {
+        let has_agent = self.agent.row::<AgentStatus>(View::Status).is_ok();
+        let view = if has_agent { View::OwnMappings } else { View::MapCache };
+        // The agent is asked only when its turn comes, so that it never waits for the reader.
+        let resolved = has_agent.then_some(&self.agent).into_iter().flat_map(move |agent| {
+            let (rows, error) = match agent.stream(View::MapCache, filter) {
+                Ok(rows) => (Some(rows), None),
+                Err(error) => (None, Some(Err(error))),
+            };
+            rows.into_iter().flatten().chain(error)
+        });
+        Ok(self.forwarder.stream(view, filter)?.chain(resolved))
+    }
+
+    /// A process that misses its first question is asked no more, since each may take seconds.
+    pub fn snapshot(&self) -> Snapshot {
+        let mut snapshot = Snapshot::default();
+        if let Ok(status) = self.forwarder.row(View::Status) {
+            snapshot.forwarder = Some(status);
+            snapshot.packets = self.forwarder.row(View::Counters).ok();
+            snapshot.ports = self.forwarder.rows(View::Ports).unwrap_or_default();
+        }
+        if let Ok(status) = self.agent.row(View::Status) {
+            snapshot.agent = Some(status);
+            snapshot.control = self.agent.row(View::Counters).unwrap_or_default();
+            snapshot.servers = self.agent.rows(View::Servers).unwrap_or_default();
+            snapshot.locators = self.agent.rows(View::Locators).unwrap_or_default();
+            snapshot.locators.sort_by_key(|row| (is_usable(&row.state), row.rloc));
+        }
+        snapshot
+    }
+}
+
+/// Whether nothing is known against a locator or a server in this state.
+pub fn is_usable(state: &str) -> bool {
+    matches!(state, "up" | "unknown")
+}

@@ -1,0 +1,262 @@
+//! Each view's rows as cells of a table.
+
+use xtr_model::config::PolicyRule;
+use xtr_model::views::{
+    AwayRow, DatabaseRow, LocatorRow, MapCacheRow, NeighborRow, PolicyRow, PortRow, PortSegment,
+    ServerRow,
+};
+use xtr_model::{Locator, Mapping, Rloc};
+
+use crate::output::{Listed, duration, listed, word};
+
+/// What `--rloc` and `--port` ask of a row.
+pub trait Selected {
+    fn names(&self, _rloc: Rloc) -> bool {
+        false
+    }
+
+    fn is_on(&self, _port: &str) -> bool {
+        false
+    }
+}
+
+impl Listed for MapCacheRow {
+    const HEADINGS: &[&str] = &["IID", "EID", "SOURCE", "EXPIRES", "LOCATORS (PRIORITY/WEIGHT)"];
+
+    fn cells(&self) -> Vec<String> {
+        vec![
+            self.mapping.eid.iid.to_string(),
+            self.mapping.eid.address.to_string(),
+            word(self.source),
+            if self.stale { "stale".into() } else { listed(self.expires_in.map(duration)) },
+            destination(&self.mapping),
+        ]
+    }
+
+    fn order(&self) -> impl Ord + use<> {
+        self.mapping.eid
+    }
+}
+
+impl Selected for MapCacheRow {
+    fn names(&self, rloc: Rloc) -> bool {
+        self.mapping.locators.iter().any(|locator| locator.visits(&[rloc]))
+    }
+}
+
+/// Where a mapping sends traffic.
+pub fn destination(mapping: &Mapping) -> String {
+    let locators = listed(mapping.locators.iter().map(locator));
+    match (mapping.action, mapping.mac) {
+        (Some(action), _) if mapping.locators.is_empty() => format!("negative: {}", word(action)),
+        (Some(action), _) => format!("negative: {}, to PETR {locators}", word(action)),
+        (None, Some(mac)) if mapping.locators.is_empty() => format!("MAC {mac}"),
+        (None, Some(mac)) => format!("{locators}, MAC {mac}"),
+        (None, None) => locators,
+    }
+}
+
+fn locator(locator: &Locator) -> String {
+    let hops: Vec<_> = locator.hops().map(|hop| hop.address.to_string()).collect();
+    format!("{} ({}/{})", hops.join(" > "), locator.priority, locator.weight)
+}
+
+impl Listed for DatabaseRow {
+    const HEADINGS: &[&str] = &["IID", "EID", "MAC", "RLOCS", "STATE", "CONFIRMED BY"];
+
+    fn cells(&self) -> Vec<String> {
+        vec![
+            self.eid.iid.to_string(),
+            self.eid.address.to_string(),
+            listed(self.mac),
+            listed(&self.rlocs),
+            word(self.state),
+            listed(&self.confirmed_by),
+        ]
+    }
+
+    fn order(&self) -> impl Ord + use<> {
+        self.eid
+    }
+}
+
+impl Selected for DatabaseRow {
+    fn names(&self, rloc: Rloc) -> bool {
+        self.rlocs.contains(&rloc)
+    }
+}
+
+impl Listed for AwayRow {
+    const HEADINGS: &[&str] = &["IID", "EID", "NOW AT", "EXPIRES"];
+
+    fn cells(&self) -> Vec<String> {
+        vec![
+            self.eid.iid.to_string(),
+            self.eid.address.to_string(),
+            listed(&self.rlocs),
+            duration(self.expires_in),
+        ]
+    }
+
+    fn order(&self) -> impl Ord + use<> {
+        self.eid
+    }
+}
+
+impl Selected for AwayRow {
+    fn names(&self, rloc: Rloc) -> bool {
+        self.rlocs.contains(&rloc)
+    }
+}
+
+impl Listed for NeighborRow {
+    const HEADINGS: &[&str] =
+        &["KIND", "IID", "ADDRESS", "MAC", "INTERFACE", "VLAN", "SEGMENT", "SGT", "STATE"];
+
+    fn cells(&self) -> Vec<String> {
+        vec![
+            word(self.kind),
+            listed(self.iid),
+            listed(self.address),
+            listed(self.mac),
+            self.interface.clone(),
+            listed(self.vlan),
+            listed(&self.segment),
+            listed(self.sgt),
+            self.state.clone(),
+        ]
+    }
+
+    fn order(&self) -> impl Ord + use<> {
+        (self.kind as u8, self.iid, self.address, self.mac)
+    }
+}
+
+impl Selected for NeighborRow {
+    fn is_on(&self, port: &str) -> bool {
+        self.interface == port
+    }
+}
+
+impl Listed for LocatorRow {
+    const HEADINGS: &[&str] = &["RLOC", "STATE", "FOR", "RTT", "PROBES", "ANSWERED", "MAPPINGS"];
+
+    fn cells(&self) -> Vec<String> {
+        vec![
+            self.rloc.to_string(),
+            self.state.clone(),
+            duration(self.since),
+            round_trip(self.rtt_ms),
+            self.probes_sent.to_string(),
+            self.probes_answered.to_string(),
+            self.mappings.to_string(),
+        ]
+    }
+
+    fn order(&self) -> impl Ord + use<> {
+        self.rloc
+    }
+}
+
+impl Selected for LocatorRow {
+    fn names(&self, rloc: Rloc) -> bool {
+        self.rloc == rloc
+    }
+}
+
+fn round_trip(milliseconds: Option<f64>) -> String {
+    listed(milliseconds.map(|milliseconds| format!("{milliseconds:.1}ms")))
+}
+
+impl Listed for ServerRow {
+    const HEADINGS: &[&str] =
+        &["ADDRESS", "ROLE", "STATE", "TRANSPORT", "LAST ANSWER", "RTT", "CONFIRMED", "ADVICE"];
+
+    fn cells(&self) -> Vec<String> {
+        let registered = format!("{} of {}", self.confirmed, self.confirmed + self.unconfirmed);
+        vec![
+            self.address.to_string(),
+            self.role.clone(),
+            self.state.clone(),
+            self.transport.clone(),
+            listed(self.last_answer.map(|seconds| format!("{} ago", duration(seconds)))),
+            round_trip(self.rtt_ms),
+            listed((self.role == "server").then_some(registered)),
+            listed(&self.advice),
+        ]
+    }
+
+    fn order(&self) -> impl Ord + use<> {}
+}
+
+impl Selected for ServerRow {}
+
+impl Listed for PortRow {
+    const HEADINGS: &[&str] = &[
+        "INTERFACE",
+        "ROLE",
+        "LINK",
+        "MAC",
+        "RX PACKETS",
+        "RX BYTES",
+        "TX PACKETS",
+        "TX BYTES",
+        "RING DROPS",
+        "SEGMENTS",
+    ];
+
+    fn cells(&self) -> Vec<String> {
+        let link = &self.interface;
+        let state = if link.up { "up" } else { "down" };
+        let numbers =
+            [self.rx_packets, self.rx_bytes, self.tx_packets, self.tx_bytes, self.ring_drops];
+        let mut cells =
+            vec![link.name.clone(), link.role.clone(), state.into(), self.mac.to_string()];
+        cells.extend(numbers.map(|number| number.to_string()));
+        cells.push(listed(self.segments.iter().map(port_segment)));
+        cells
+    }
+
+    fn order(&self) -> impl Ord + use<> {}
+}
+
+fn port_segment(PortSegment { vlan, segment, sgt }: &PortSegment) -> String {
+    let vlan = vlan.map(|vlan| format!(" vlan {vlan}")).unwrap_or_default();
+    let sgt = if sgt.0 == 0 { String::new() } else { format!(" sgt {sgt}") };
+    format!("{segment}{vlan}{sgt}")
+}
+
+impl Selected for PortRow {
+    fn is_on(&self, port: &str) -> bool {
+        self.interface.name == port
+    }
+}
+
+impl Listed for PolicyRow {
+    const HEADINGS: &[&str] = &["RULE", "FROM", "TO", "PROTOCOL", "PORTS", "ACTION", "HITS"];
+
+    fn cells(&self) -> Vec<String> {
+        let or_any = |cell: Option<String>| cell.unwrap_or_else(|| "any".to_owned());
+        let range = |&(first, last): &(u16, u16)| {
+            if first == last { first.to_string() } else { format!("{first}-{last}") }
+        };
+        vec![
+            self.rule.map_or_else(|| "default".to_owned(), |rule| rule.to_string()),
+            or_any(self.from.map(|group| group.to_string())),
+            or_any(self.to.map(|group| group.to_string())),
+            or_any(self.protocol.map(protocol_name)),
+            or_any((!self.ports.is_empty()).then(|| listed(self.ports.iter().map(range)))),
+            word(self.action),
+            self.hits.to_string(),
+        ]
+    }
+
+    fn order(&self) -> impl Ord + use<> {}
+}
+
+impl Selected for PolicyRow {}
+
+fn protocol_name(protocol: u8) -> String {
+    let named = PolicyRule::PROTOCOL_NAMES.iter().find(|&&(_, number)| number == protocol);
+    named.map_or_else(|| protocol.to_string(), |&(name, _)| name.to_owned())
+}

@@ -1,0 +1,61 @@
+//! Tells a service manager when a process is ready, and that it still answers.
+//!
+//! Both come from the query behind `xtr show status`, so a process that hangs goes silent.
+
+use std::path::Path;
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use nix::sys::signal::{SigSet, SigmaskHow};
+use sd_notify::NotifyState;
+use serde::Deserialize;
+use tracing::warn;
+use xtr_model::channel::View;
+use xtr_model::config::Config;
+
+use crate::args::Part;
+use crate::query::Endpoint;
+
+const START_POLL: Duration = Duration::from_millis(10);
+/// Reports in each watchdog period, so that one slow answer is not fatal.
+const REPORTS_PER_PERIOD: u32 = 4;
+
+/// Does nothing unless a service manager started this process and listens.
+pub fn report_on(part: &Part, own_socket: fn(&Path) -> Endpoint) -> Result<()> {
+    if part.supervisor.is_some() || std::env::var_os("NOTIFY_SOCKET").is_none() {
+        return Ok(());
+    }
+    let endpoint = own_socket(&Config::load_run_dir(&part.file.config)?);
+    // The thread inherits the mask, and must not take the signals that the main thread waits for.
+    let usual = SigSet::all().thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
+    let started = thread::Builder::new().name("systemd".into()).spawn(move || report(&endpoint));
+    usual.thread_set_mask()?;
+    started.map(drop).context("cannot start to report to the service manager")
+}
+
+fn report(endpoint: &Endpoint) {
+    while !answers(endpoint) {
+        thread::sleep(START_POLL);
+    }
+    if let Err(error) = sd_notify::notify(&[NotifyState::Ready]) {
+        warn!("cannot reach the service manager: {error}");
+    }
+    let Some(period) = sd_notify::watchdog_enabled() else { return };
+    loop {
+        thread::sleep(period / REPORTS_PER_PERIOD);
+        if answers(endpoint) {
+            // The watchdog itself reports what is missed.
+            let _ = sd_notify::notify(&[NotifyState::Watchdog]);
+        }
+    }
+}
+
+/// The process id tells us from another node that already has this run directory.
+fn answers(endpoint: &Endpoint) -> bool {
+    #[derive(Deserialize)]
+    struct Status {
+        pid: u32,
+    }
+    endpoint.row::<Status>(View::Status).is_ok_and(|status| status.pid == std::process::id())
+}
