@@ -1,10 +1,13 @@
 //! ICMP and ICMPv6: echo and errors (RFC 792, RFC 1191, RFC 4443).
 
+use std::net::IpAddr;
+
 use zerocopy::IntoBytes;
 use zerocopy::network_endian::U32;
 
 use crate::ip::{IpHeader, protocol};
-use crate::{checksum, header};
+use crate::udp::UdpHeader;
+use crate::{Header, checksum, header};
 
 header! {
     pub struct IcmpHeader {
@@ -22,6 +25,38 @@ pub enum IcmpError {
     TooBig { mtu: u16 },
     Unreachable,
     PortUnreachable,
+}
+
+/// A router's report that a UDP datagram was too big for the next link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TooBigReport {
+    pub mtu: u16,
+    /// These three are the datagram's.
+    pub source: IpAddr,
+    pub destination: IpAddr,
+    pub destination_port: u16,
+}
+
+impl TooBigReport {
+    /// `None` unless the datagram that `message` quotes is longer than the MTU that it names. The
+    /// caller verifies the checksum.
+    pub fn parse<Ip: IpHeader>(message: &[u8]) -> Option<Self> {
+        let (header, quoted) = IcmpHeader::split(message)?;
+        let expected = IcmpHeader::error::<Ip>(IcmpError::TooBig { mtu: 0 });
+        let parameter = header.parameter.get();
+        let mtu = if Ip::IS_V6 { parameter.try_into().ok()? } else { parameter as u16 };
+        let (ip, rest) = Ip::split(quoted)?;
+        let (udp, _) = UdpHeader::split(rest)?;
+        let is_report = (header.kind, header.code) == (expected.kind, expected.code)
+            && ip.next_protocol() == protocol::UDP
+            && ip.plain_len()? > mtu.into();
+        is_report.then(|| Self {
+            mtu,
+            source: ip.source().into(),
+            destination: ip.destination().into(),
+            destination_port: udp.destination_port.get(),
+        })
+    }
 }
 
 /// The ICMP of an IP version.

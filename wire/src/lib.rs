@@ -10,6 +10,7 @@ pub mod icmp;
 pub mod ip;
 mod mac;
 pub mod ndp;
+pub mod tcp;
 pub mod tunnel;
 pub mod udp;
 

@@ -3,7 +3,6 @@
 use xtr_model::{MacAddr, NegativeAction};
 use xtr_wire::Header;
 use xtr_wire::ethernet::{EthernetHeader, ether_type};
-use xtr_wire::icmp::IcmpError;
 use xtr_wire::ip::{DEFAULT_TTL, IpHeader, Ipv4Header, Ipv6Header, bridged_class};
 use xtr_wire::tunnel::{GroupTag, Payload};
 
@@ -103,10 +102,7 @@ impl Pass<'_> {
             return self.unknown_unicast(packet, job, segment, destination, target);
         };
         outer.tag.applied |= self.enforce_on_frame(segment, job.tag, None, frame)?;
-        let room = encap::room(tunnel, Payload::Ethernet, outer.tag);
-        if frame.len() > room {
-            return self.refuse_frame(packet, job, room);
-        }
+        self.fit_frame(packet, job, encap::room(tunnel, Payload::Ethernet, outer.tag))?;
         if let Via::Tunnel { ttl, .. } = job.via {
             // The outer TTL is all that can end a loop of several relays.
             outer.ttl = ttl.checked_sub(1).filter(|&ttl| ttl > 0).ok_or(DropReason::Loop)?;
@@ -114,21 +110,6 @@ impl Pass<'_> {
         unwrap_frame(packet, job)?;
         self.counters.encapsulated.add(1);
         Ok(encap::encapsulate(packet, tunnel, outer))
-    }
-
-    /// Tells the sender of an IP packet how much fits, so that its TCP adapts.
-    fn refuse_frame(&mut self, packet: &mut Packet<'_>, job: &Job, room: usize) -> Step<Verdict> {
-        let error = IcmpError::TooBig { mtu: room.saturating_sub(EthernetHeader::LEN) as u16 };
-        let ethernet = EthernetHeader::split(job.inner(packet)).filter(|_| job.port().is_some());
-        match ethernet.map(|(ethernet, _)| ethernet.ether_type.get()) {
-            Some(ether_type::IPV4) => {
-                self.refuse::<Ipv4Header>(packet, &job.after(EthernetHeader::LEN), error)
-            }
-            Some(ether_type::IPV6) => {
-                self.refuse::<Ipv6Header>(packet, &job.after(EthernetHeader::LEN), error)
-            }
-            _ => Err(DropReason::TooBig.into()),
-        }
     }
 
     fn unknown_unicast(
@@ -178,6 +159,7 @@ impl Pass<'_> {
             {
                 return Err(DropReason::StormLimit.into());
             }
+            self.fit_flood(packet, job)?;
         } else {
             self.check_binding(segment, job.inner(packet));
             self.counters.decapsulated.add(1);

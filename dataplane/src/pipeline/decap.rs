@@ -12,7 +12,7 @@ use super::ingress::finish_checksum;
 use super::job::{Job, Via};
 use super::neighbor::Message;
 use super::route::Routable;
-use super::{DropReason, Notice, Packet, Pass, Step, Verdict};
+use super::{DropReason, Notice, Packet, Pass, Sender, Step, Verdict};
 use crate::tables::{InterfaceId, Local, Lookup, Segment, TableId, View};
 
 /// The XDP program passes no other port than these three.
@@ -49,6 +49,7 @@ impl Pass<'_> {
             ether_type::IPV4 => outer::<Ipv4Header>(rest, true)?,
             _ => outer::<Ipv6Header>(rest, topology.underlay.ipv6_accept_zero_checksum)?,
         };
+        self.sender = Sender::peer(endpoints(packet)?.0);
         let (header, inner) =
             TunnelHeader::parse(family(topology.underlay.udp_ports, port), payload)?;
         let table = topology.table_of_vni(header.vni).ok_or(DropReason::UnknownVni)?;

@@ -2,7 +2,7 @@
 
 use xtr_model::MacAddr;
 use xtr_wire::ethernet::{EthernetHeader, VlanTag, ether_type};
-use xtr_wire::ip::{IpHeader, Ipv6Header, protocol};
+use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header, protocol};
 use xtr_wire::tunnel::{self, GroupTag, Payload, TunnelHeader};
 use xtr_wire::udp::UdpHeader;
 use xtr_wire::{Header, checksum};
@@ -172,6 +172,24 @@ fn put<'h, H: Header + Copy>(head: &'h mut [u8], header: &H) -> (&'h mut [u8], &
     };
     *copy = *header;
     (head, copy)
+}
+
+/// Makes the outer headers of one of our tunnel packets agree with its frame's new length.
+pub fn correct_lengths(frame: &mut [u8]) -> Option<()> {
+    fn correct<Ip: IpHeader>(bytes: &mut [u8]) -> Option<&mut UdpHeader> {
+        let (ip, segment) = Ip::split_mut(bytes)?;
+        let len = segment.len();
+        ip.set_payload_len(len);
+        let (udp, _) = UdpHeader::split_mut(segment)?;
+        udp.length = (len as u16).into();
+        Some(udp)
+    }
+    let (ethernet, rest) = EthernetHeader::split_mut(frame)?;
+    let udp = match ethernet.ether_type.get() {
+        ether_type::IPV4 => correct::<Ipv4Header>(rest)?,
+        _ => correct::<Ipv6Header>(rest)?,
+    };
+    if std::mem::take(&mut udp.checksum) == [0, 0] { Some(()) } else { add_checksum(frame) }
 }
 
 /// Only an IPv6 tunnel has an outer UDP checksum.

@@ -3,6 +3,7 @@
 use xtr_model::MacAddr;
 use xtr_wire::tunnel::Payload;
 
+use super::sizes::Oversize;
 use super::{DropReason, Origin, Packet, Pass, Step, Verdict, bridge, encap, settle};
 use crate::tables::{Lookup, Target};
 
@@ -11,7 +12,7 @@ pub trait Copies<'m> {
     /// A buffer with room for a frame of `len` bytes after the headroom.
     fn buffer(&mut self, len: usize) -> Option<&'m mut [u8]>;
 
-    /// The verdict is to send or to drop.
+    /// The verdict is to send, to fragment or to drop.
     fn dispose(&mut self, copy: Packet<'m>, verdict: Verdict);
 }
 
@@ -57,11 +58,10 @@ impl Pass<'_> {
             let outer = bridge::outer_for(frame, flood.tag);
             for tunnel in tunnels {
                 copy(&mut |copy| {
-                    if frame.len() > encap::room(tunnel, Payload::Ethernet, flood.tag) {
-                        return Err(DropReason::TooBig.into());
-                    }
+                    let room = encap::room(tunnel, Payload::Ethernet, flood.tag);
+                    let oversize = Oversize::of_frame(frame, room)?;
                     counters.encapsulated.add(1);
-                    Ok(encap::encapsulate(copy, tunnel, outer))
+                    Ok(encap::encapsulate(copy, tunnel, outer).fragmenting(oversize))
                 });
             }
         }

@@ -4,16 +4,18 @@ use std::net::IpAddr;
 
 use xtr_wire::Header;
 use xtr_wire::checksum;
-use xtr_wire::ethernet::EthernetHeader;
+use xtr_wire::ethernet::{EthernetHeader, VlanTag};
 use xtr_wire::icmp::{self, IcmpError, IcmpHeader};
-use xtr_wire::ip::{DEFAULT_TTL, IpHeader, protocol};
+use xtr_wire::ip::{DEFAULT_TTL, IpHeader, checksums_hold, protocol};
 use zerocopy::IntoBytes;
 
-use super::ingress::is_for_dhcp_server;
+use super::ingress::{is_for_dhcp_server, is_link_scoped};
 use super::job::{Job, Via};
-use super::limits::{ANSWERS_PER_SECOND, ERRORS_PER_SECOND};
 use super::route::{Routable, is_routable};
 use super::{DropReason, Origin, Packet, Pass, Step, Verdict, encap};
+
+/// The most VLAN tags that an answer repeats from a bridged frame's payload.
+pub(super) const MAX_TAGS_LEN: usize = 2 * VlanTag::LEN;
 
 impl Pass<'_> {
     /// Handles an IP packet to one of this node's own addresses.
@@ -26,6 +28,10 @@ impl Pass<'_> {
         else {
             return Err(DropReason::Unsupported.into());
         };
+        // What the gateway answers or relays gets new checksums.
+        if !checksums_hold(&ip, bytes) {
+            return Err(DropReason::Malformed.into());
+        }
         if is_for_dhcp_server(&ip, bytes)
             && let Some(origin) = self.dhcp_origin(job, ip.destination().into())
         {
@@ -45,7 +51,7 @@ impl Pass<'_> {
         if !checksum::verifies(icmp::sum(&ip, message)) {
             return Err(DropReason::Malformed.into());
         }
-        if !self.limits_for(job).answers.allows(ANSWERS_PER_SECOND, self.now) {
+        if !self.may_answer(job) {
             return Err(DropReason::RateLimit.into());
         }
         self.counters.answered.add(1);
@@ -71,7 +77,7 @@ impl Pass<'_> {
         job: &Job,
         origin: Origin,
     ) -> Verdict {
-        if !self.limits_for(job).answers.allows(ANSWERS_PER_SECOND, self.now) {
+        if !self.may_answer(job) {
             return DropReason::RateLimit.into();
         }
         if matches!(origin, Origin::Vrf(_)) {
@@ -101,11 +107,20 @@ impl Pass<'_> {
                 .error_source(job, ip.source().into(), ip.destination().into())
                 .and_then(Ip::address),
         };
-        let Some(source) = source.filter(|_| job.via != Via::Own && deserves(error, &ip, bytes))
+        // A bridge also carries what never leaves the link.
+        let is_bridged = self.view.topology.segment(job.table).is_some();
+        let is_host = |address: IpAddr| {
+            is_routable(address)
+                || is_bridged && is_link_scoped(address) && !address.is_unspecified()
+        };
+        let is_due =
+            job.via != Via::Own && is_host(ip.source().into()) && deserves(error, &ip, bytes);
+        let Some(source) =
+            source.filter(|&source| is_due && (!is_bridged || is_host(source.into())))
         else {
             return Err(reason.into());
         };
-        if !self.limits_for(job).errors.allows(ERRORS_PER_SECOND, self.now) {
+        if !self.may_report_error(job) {
             return Err(reason.into());
         }
         // The buffer goes on as a new packet, so the old one is counted here.
@@ -144,6 +159,11 @@ impl Pass<'_> {
         let Some((&ethernet, _)) = EthernetHeader::split(packet.bytes()) else {
             return Err(DropReason::Malformed.into());
         };
+        // The tags in a bridged frame's payload, which the answer needs to find its way back.
+        let mut tags = [0; MAX_TAGS_LEN];
+        let tags_at = packet.start() + EthernetHeader::LEN;
+        let tags_len = job.port().map_or(0, |_| job.span.start - tags_at).min(tags.len());
+        tags[..tags_len].copy_from_slice(&packet.buffer[job.span.start - tags_len..job.span.start]);
         packet.set_span(job.span.start + body.start, body.len());
         let ip = Ip::new(
             source,
@@ -155,14 +175,10 @@ impl Pass<'_> {
         packet.prepend(header.sealed(&ip, packet.bytes()).as_bytes());
         packet.prepend(ip.as_bytes());
         if let Some(port) = job.port() {
-            let port = self.view.topology.port(port);
-            return Ok(encap::send_payload(
-                packet,
-                port,
-                ethernet.source,
-                ethernet.destination,
-                Ip::ETHER_TYPE,
-            ));
+            let EthernetHeader { source: destination, destination: source, .. } = ethernet;
+            packet.prepend(&tags[..tags_len]);
+            packet.prepend(EthernetHeader { source, destination, ..ethernet }.as_bytes());
+            return encap::send_frame(self.view.topology, packet, self.view.topology.port(port));
         }
         packet.state.origin = Origin::Vrf(job.table);
         self.route_own(packet, job.table)
@@ -179,6 +195,6 @@ fn deserves<Ip: IpHeader>(error: IcmpError, ip: &Ip, packet: &[u8]) -> bool {
             .is_none_or(|(header, _)| header.is_error::<Ip>());
     transport.has_header()
         && !is_error
-        && is_routable(ip.source().into())
+        && ip.is_intact(packet)
         && (ip.dont_fragment() || !matches!(error, IcmpError::TooBig { .. }))
 }

@@ -4,7 +4,9 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use xtr_model::MacAddr;
 use xtr_wire::ethernet::{EthernetHeader, VlanTag, ether_type, innermost};
-use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header, finish_offloaded_checksum, protocol};
+use xtr_wire::ip::{
+    IpHeader, Ipv4Header, Ipv6Header, checksums_hold, finish_offloaded_checksum, protocol,
+};
 use xtr_wire::ndp::Discovery;
 use xtr_wire::tunnel::GroupTag;
 use xtr_wire::{Header, dhcp};
@@ -12,11 +14,10 @@ use zerocopy::IntoBytes;
 
 use super::job::{Job, Via};
 use super::route::Routable;
-use super::{DropReason, Notice, Origin, Packet, Pass, Step, Verdict, encap};
-use crate::tables::{Interface, Lookup, Port, PortId, Segment};
+use super::{DropReason, Notice, Origin, Packet, Pass, Sender, Step, Verdict, encap};
+use crate::tables::{Interface, Local, Lookup, Port, PortId, Segment};
 
 impl Pass<'_> {
-    /// The general path, for any packet.
     pub(super) fn handle(&mut self, packet: &mut Packet<'_>) -> Step<Verdict> {
         let topology = self.view.topology;
         let port = match packet.origin() {
@@ -45,12 +46,8 @@ impl Pass<'_> {
         if ethernet.destination.is_link_control() {
             return Err(DropReason::LinkControl.into());
         }
-        if segment.switches
-            && self
-                .view
-                .settled_host(mac.entry(&self.view, segment.id).local, port.id, mac)
-                .is_none()
-        {
+        self.sender = Sender::strangers_on(port.id);
+        if segment.switches && self.is_news(mac.entry(&self.view, segment.id).local, port, mac) {
             self.notify(Notice::Seen { port: port.id, mac, address: None });
         }
         let tag = GroupTag { group: topology.group_of(port, mac, None).0, applied: false };
@@ -177,13 +174,19 @@ impl Pass<'_> {
             return Err(DropReason::SpoofedSource.into());
         }
         let tables = [segment.vrf.filter(|_| is_routed), segment.switches.then_some(segment.id)];
-        let is_news = |table| {
-            self.view.settled_host(self.view.entry(table, address).local, port.id, mac).is_none()
-        };
+        let is_news = |table| self.is_news(self.view.entry(table, address).local, port, mac);
         if tables.into_iter().flatten().any(is_news) {
             self.notify(Notice::Seen { port: port.id, mac, address: Some(address) });
         }
         Ok(())
+    }
+
+    /// Whether a sender with this entry must be reported. One that is known gets its own share.
+    fn is_news(&mut self, local: Local, port: &Port, mac: MacAddr) -> bool {
+        if self.view.host(local).is_some_and(|host| host.port() == port.id && host.mac() == mac) {
+            self.sender = Sender::station(port.id, mac);
+        }
+        self.view.settled_host(local, port.id, mac).is_none()
     }
 }
 
@@ -239,4 +242,5 @@ pub(super) fn is_for_dhcp_server<Ip: IpHeader>(ip: &Ip, packet: &[u8]) -> bool {
     !Ip::IS_V6
         && transport.whole(packet, protocol::UDP).is_some()
         && transport.ports(packet).is_some_and(|ports| ports as u16 == dhcp::SERVER_PORT)
+        && checksums_hold(ip, packet)
 }

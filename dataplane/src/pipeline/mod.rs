@@ -20,6 +20,9 @@ mod packet;
 mod peer_neighbor;
 mod policy;
 mod route;
+mod screen;
+mod shares;
+mod sizes;
 #[cfg(test)]
 mod tests;
 mod verdict;
@@ -37,13 +40,17 @@ pub(crate) use limits::RateLimit;
 pub(crate) use notices::Notice;
 pub(crate) use packet::{Flood, Origin};
 pub use packet::{HEADROOM, Packet};
-pub use verdict::{DropReason, Patience, Verdict};
+pub(crate) use shares::Sender;
+pub use sizes::Oversize;
+pub use verdict::{DropReason, HoldKey, Patience, Verdict};
 
 use self::express::{Context, Deferred};
 use self::job::Job;
-use self::limits::SourceLimits;
+use self::limits::{ANSWERS_PER_SECOND, ERRORS_PER_SECOND, SourceLimits};
 use self::notices::Notices;
 use self::policy::FragmentLog;
+use self::screen::AllowList;
+use self::shares::Shares;
 use crate::rcu::Reader;
 use crate::tables::{PortId, Tables, View};
 
@@ -68,6 +75,7 @@ pub struct Pipeline {
     reader: Reader,
     state: State,
     deferred: Box<Deferred>,
+    allowed: AllowList,
     pub(crate) notice_queue: Arc<ArrayQueue<Notice>>,
 }
 
@@ -76,6 +84,8 @@ struct State {
     notices: Notices,
     /// One for each port, then one for the fabric.
     limits: Arc<[SourceLimits]>,
+    answers: Box<Shares>,
+    errors: Box<Shares>,
     fragments: FragmentLog,
 }
 
@@ -85,9 +95,14 @@ struct Pass<'a> {
     counters: &'a Counters,
     notices: &'a mut Notices,
     limits: &'a [SourceLimits],
+    answers: &'a Shares,
+    errors: &'a Shares,
     fragments: &'a mut FragmentLog,
     now: Duration,
     attempt: Attempt,
+    /// These two are about the packet in hand.
+    sender: Sender,
+    oversize: Option<Oversize>,
 }
 
 impl Pipeline {
@@ -116,9 +131,19 @@ impl Pipeline {
             counters: Arc::new(Counters::new_zeroed()),
             notices: Notices::new(notice_queue.clone()),
             limits,
+            answers: Shares::new(),
+            errors: Shares::new(),
             fragments: FragmentLog::new(),
         };
-        Self { tables, reader: Reader::new(), state, deferred: Box::default(), notice_queue }
+        let allowed = AllowList::new(&tables.topology);
+        Self {
+            tables,
+            reader: Reader::new(),
+            state,
+            deferred: Box::default(),
+            allowed,
+            notice_queue,
+        }
     }
 
     /// Gives a verdict to each of up to [`BATCH`] packets that were received on one interface.
@@ -129,6 +154,9 @@ impl Pipeline {
         let guard = self.reader.pin();
         let view = self.tables.view(&guard);
         if let Some(Origin::Interface(id)) = packets.first().map(|packet| packet.origin()) {
+            if screen::is_needed(view.topology) {
+                self.state.pass(view, now, Attempt::First).screen(packets, id, &self.allowed);
+            }
             let context = Context {
                 view,
                 counters: &self.state.counters,
@@ -140,7 +168,7 @@ impl Pipeline {
         }
         let mut pass = self.state.pass(view, now, Attempt::First);
         for packet in packets.iter_mut().filter(|packet| packet.verdict() == Verdict::Undecided) {
-            packet.state.verdict = settle(pass.handle(packet));
+            packet.state.verdict = pass.decide(packet);
         }
     }
 
@@ -152,7 +180,7 @@ impl Pipeline {
         attempt: Attempt,
     ) -> Verdict {
         let guard = self.reader.pin();
-        settle(self.state.pass(self.tables.view(&guard), now, attempt).handle(packet))
+        self.state.pass(self.tables.view(&guard), now, attempt).decide(packet)
     }
 
     /// Makes the copies of a packet whose verdict was [`Verdict::Flood`], and returns its own.
@@ -179,25 +207,55 @@ impl Pipeline {
 impl State {
     #[inline(always)]
     fn pass<'a>(&'a mut self, view: View<'a>, now: Duration, attempt: Attempt) -> Pass<'a> {
-        let Self { counters, notices, limits, fragments } = self;
-        Pass { view, counters, notices, limits, fragments, now, attempt }
+        let Self { counters, notices, limits, answers, errors, fragments } = self;
+        Pass {
+            view,
+            counters,
+            notices,
+            limits,
+            answers,
+            errors,
+            fragments,
+            now,
+            attempt,
+            sender: Sender::OWN,
+            oversize: None,
+        }
     }
 }
 
 impl<'a> Pass<'a> {
+    /// The general path, for any packet.
+    fn decide(&mut self, packet: &mut Packet<'_>) -> Verdict {
+        self.sender = Sender::OWN;
+        settle(self.handle(packet)).fragmenting(self.oversize.take())
+    }
+
     #[inline(always)]
     fn notify(&mut self, notice: Notice) {
         if self.attempt == Attempt::First
             || !matches!(notice, Notice::Seen { .. } | Notice::Learn { .. })
         {
-            self.notices.send(notice, self.now);
+            self.notices.send(notice, self.sender, 1000, self.now);
         }
     }
 
     /// Holds the packet for `awaited`; `None` once it has waited enough.
     fn hold(&self, awaited: impl Hash, patience: Patience) -> Option<Verdict> {
-        let key = ahash::RandomState::with_seeds(1, 2, 3, 4).hash_one(awaited) as u32;
+        let awaited = ahash::RandomState::with_seeds(1, 2, 3, 4).hash_one(awaited) as u32;
+        let key = HoldKey { awaited, sender: self.sender };
         (self.attempt != Attempt::Last).then_some(Verdict::Hold { key, patience })
+    }
+
+    /// Takes one ARP, ND, ping or DHCP answer from the sender's allowance and its port's.
+    fn may_answer(&self, job: &Job) -> bool {
+        self.answers.allows_of_port(self.sender, ANSWERS_PER_SECOND, self.now)
+            && self.limits_for(job).answers.allows(ANSWERS_PER_SECOND, self.now)
+    }
+
+    fn may_report_error(&self, job: &Job) -> bool {
+        self.errors.allows_of_port(self.sender, ERRORS_PER_SECOND, self.now)
+            && self.limits_for(job).errors.allows(ERRORS_PER_SECOND, self.now)
     }
 
     fn limits_for(&self, job: &Job) -> &'a SourceLimits {

@@ -13,7 +13,6 @@ use zerocopy::IntoBytes;
 
 use super::ingress::is_link_scoped;
 use super::job::Job;
-use super::limits::ANSWERS_PER_SECOND;
 use super::{DropReason, Notice, Packet, Pass, Patience, Step, Verdict, encap};
 use crate::tables::{Port, Route, Segment, TableId, Target};
 
@@ -133,7 +132,7 @@ impl Pass<'_> {
                 _ => None,
             };
             if let Some(mac) = answer {
-                if !self.limits_for(job).answers.allows(ANSWERS_PER_SECOND, self.now) {
+                if !self.may_answer(job) {
                     return Err(DropReason::RateLimit.into());
                 }
                 let (to, carried) = message.write_reply(packet, mac, segment.is_gateway(target))?;

@@ -7,9 +7,14 @@ use std::time::Duration;
 use crossbeam_queue::ArrayQueue;
 use xtr_model::{MacAddr, Rloc};
 
+use super::shares::{Sender, Shares};
 use crate::tables::{Address, PortId, TableId};
 
 pub const QUEUE_LEN: usize = 8192;
+/// As many as the keeper sends.
+const PROBES_PER_SECOND: u32 = 2_000;
+/// All notices a second that are neither misses nor probes.
+const REPORTS_PER_SECOND: u32 = QUEUE_LEN as u32;
 const RECENT_SLOTS: usize = 4096;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -64,26 +69,41 @@ impl Notice {
     }
 }
 
-/// One worker's end of the queue. A notice that does not fit is lost; the next packet repeats it.
+/// One worker's end of the queue. A notice that does not fit it, or its sender's share, is lost; the
+/// next packet repeats it.
 pub struct Notices {
     queue: Arc<ArrayQueue<Notice>>,
     /// Each slot: a notice's hash, and when it may be sent again.
     recent: Box<[(u64, Duration)]>,
     hasher: ahash::RandomState,
+    misses: Box<Shares>,
+    probes: Box<Shares>,
+    reports: Box<Shares>,
     has_news: bool,
 }
 
 impl Notices {
     pub fn new(queue: Arc<ArrayQueue<Notice>>) -> Self {
         let recent = vec![(0, Duration::ZERO); RECENT_SLOTS].into();
-        Self { queue, recent, hasher: ahash::RandomState::new(), has_news: false }
+        let [misses, probes, reports] = std::array::from_fn(|_| Shares::new());
+        let hasher = ahash::RandomState::new();
+        Self { queue, recent, hasher, misses, probes, reports, has_news: false }
     }
 
+    /// `request_rate` is how many misses the agent can ask about in a second.
     #[cold]
-    pub fn send(&mut self, notice: Notice, now: Duration) {
+    pub fn send(&mut self, notice: Notice, sender: Sender, request_rate: u32, now: Duration) {
+        let (shares, per_second) = match notice {
+            Notice::Miss { .. } => (&self.misses, request_rate),
+            Notice::Probe { .. } => (&self.probes, PROBES_PER_SECOND),
+            _ => (&self.reports, REPORTS_PER_SECOND),
+        };
         let hash = self.hasher.hash_one(notice);
         let slot = &mut self.recent[hash as usize % RECENT_SLOTS];
-        if (slot.0 != hash || slot.1 <= now) && self.queue.push(notice).is_ok() {
+        if (slot.0 != hash || slot.1 <= now)
+            && shares.allows_of_node(sender, per_second, now)
+            && self.queue.push(notice).is_ok()
+        {
             *slot = (hash, now + notice.pause());
             self.has_news = true;
         }

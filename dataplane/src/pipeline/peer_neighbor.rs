@@ -10,7 +10,6 @@ use xtr_wire::tunnel::GroupTag;
 use zerocopy::IntoBytes;
 
 use super::job::Job;
-use super::limits::ANSWERS_PER_SECOND;
 use super::neighbor::Message;
 use super::{DropReason, Packet, Pass, Step, Verdict, bridge, decap, encap};
 use crate::tables::{InterfaceId, Local, NextHop, Route, TableId, Tunnel};
@@ -34,7 +33,7 @@ impl Pass<'_> {
             .instance(job.table)
             .filter(|_| is_ours && !own.is_multicast())
             .ok_or(DropReason::NotLocal)?;
-        if !self.limits_for(job).answers.allows(ANSWERS_PER_SECOND, self.now) {
+        if !self.may_answer(job) {
             return Err(DropReason::RateLimit.into());
         }
         let hop = NextHop {

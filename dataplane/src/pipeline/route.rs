@@ -168,7 +168,7 @@ impl Pass<'_> {
             Via::Own => (ip.ttl(), ip.traffic_class()),
             Via::Port(_) | Via::PortAstray(_) => (ip.ttl().saturating_sub(1), ip.traffic_class()),
         };
-        if ttl == 0 || job.span.len() > mtu {
+        if ttl == 0 || job.span.len() > mtu && ip.dont_fragment() {
             let error = if ttl == 0 {
                 IcmpError::TimeExceeded
             } else {
@@ -178,6 +178,7 @@ impl Pass<'_> {
         }
         job.strip(packet);
         Ip::split_mut(packet.bytes_mut()).ok_or(DropReason::Malformed)?.0.rewrite(ttl, class);
+        self.fit_packet::<Ip>(packet, mtu);
         Ok((ttl, class))
     }
 

@@ -2,6 +2,7 @@
 
 use xtr_wire::tunnel::TunnelError;
 
+use super::{Oversize, Sender};
 use crate::tables::InterfaceId;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -10,18 +11,27 @@ pub enum Verdict {
     /// It has not been through the pipeline.
     Undecided,
     Send(InterfaceId),
+    /// Send it in the fragments that [`Oversize`] cuts it into.
+    Fragment(InterfaceId, Oversize),
     Drop(DropReason),
     /// It was for this node, and has done its job.
     Consumed,
-    /// Try again when the tables change. Packets with one key wait for the same thing.
+    /// Try again when the tables change.
     Hold {
-        key: u32,
         patience: Patience,
+        key: HoldKey,
     },
     /// Pass it to [`super::Pipeline::flood`].
     Flood,
     /// Hand it to the DHCP relay.
     Relay,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct HoldKey {
+    /// The same for packets that wait for the same thing.
+    pub(crate) awaited: u32,
+    pub(crate) sender: Sender,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,6 +67,7 @@ drop_reasons! {
     Malformed = "malformed",
     Unsupported = "unsupported",
     UnknownVlan = "unknown-vlan",
+    NotAllowed = "not-allowed",
     UnknownVni = "unknown-vni",
     ZeroChecksum = "zero-checksum",
     BadSourceMac = "bad-source-mac",
@@ -85,6 +96,15 @@ drop_reasons! {
     TxFull = "tx-full",
     NoBuffer = "no-buffer",
     InterfaceGone = "interface-gone",
+}
+
+impl Verdict {
+    pub(super) fn fragmenting(self, oversize: Option<Oversize>) -> Self {
+        match (self, oversize) {
+            (Self::Send(interface), Some(oversize)) => Self::Fragment(interface, oversize),
+            _ => self,
+        }
+    }
 }
 
 impl From<DropReason> for Verdict {

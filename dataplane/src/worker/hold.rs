@@ -3,7 +3,9 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use crate::pipeline::{Attempt, Packet, Patience};
+use ahash::AHashMap;
+
+use crate::pipeline::{Attempt, HoldKey, Packet, Patience, Sender};
 
 pub const MAX_HELD: usize = 1024;
 const MAX_DESTINATIONS: usize = 256;
@@ -15,17 +17,59 @@ const SHORT_WAIT: Duration = Duration::from_millis(250);
 /// Held packets are retried this often even if the tables stand still, which repeats their requests.
 pub const RETRY_MILLISECONDS: u16 = 50;
 
+/// Places that senders share. A sender may have no more than are still free, and a port seven times
+/// that, so each one that wants them all leaves some for the next.
+struct Places {
+    free: usize,
+    by_sender: Box<[u16]>,
+    by_port: Box<[u16]>,
+}
+
+impl Places {
+    fn new(free: usize) -> Self {
+        Self {
+            free,
+            by_sender: vec![0; Sender::SLOTS].into(),
+            by_port: vec![0; Sender::PORTS].into(),
+        }
+    }
+
+    fn has_one_for(&self, sender: Sender) -> bool {
+        usize::from(self.by_sender[sender.slot()]) < self.free
+            && usize::from(self.by_port[sender.port()]) < 7 * self.free
+    }
+
+    fn take(&mut self, sender: Sender) {
+        self.free -= 1;
+        self.by_sender[sender.slot()] += 1;
+        self.by_port[sender.port()] += 1;
+    }
+
+    fn give_back(&mut self, sender: Sender) {
+        self.free += 1;
+        self.by_sender[sender.slot()] -= 1;
+        self.by_port[sender.port()] -= 1;
+    }
+}
+
+struct Held<'m> {
+    packet: Packet<'m>,
+    sender: Sender,
+    deadline: Duration,
+}
+
 struct Destination<'m> {
-    key: u32,
-    /// Each with when it is given up.
-    packets: VecDeque<(Packet<'m>, Duration)>,
+    /// Who asked for it first.
+    sender: Sender,
+    packets: VecDeque<Held<'m>>,
 }
 
 pub struct HoldQueue<'m> {
-    waiting: Vec<Destination<'m>>,
+    waiting: AHashMap<u32, Destination<'m>>,
     /// Empty queues, allocated at the start.
-    spare: Vec<VecDeque<(Packet<'m>, Duration)>>,
-    len: usize,
+    spare: Vec<VecDeque<Held<'m>>>,
+    packets: Places,
+    destinations: Places,
     /// The tables' generation at the last retry.
     tried: Option<u64>,
     next_retry: Duration,
@@ -34,11 +78,13 @@ pub struct HoldQueue<'m> {
 impl<'m> HoldQueue<'m> {
     pub fn new() -> Self {
         Self {
-            waiting: Vec::with_capacity(MAX_DESTINATIONS),
+            // A map that stays under half full reuses the slots of removed entries, and never grows.
+            waiting: AHashMap::with_capacity(2 * MAX_DESTINATIONS + 2),
             spare: (0..MAX_DESTINATIONS)
                 .map(|_| VecDeque::with_capacity(MAX_PER_DESTINATION))
                 .collect(),
-            len: 0,
+            packets: Places::new(MAX_HELD),
+            destinations: Places::new(MAX_DESTINATIONS),
             tried: None,
             next_retry: Duration::ZERO,
         }
@@ -46,35 +92,35 @@ impl<'m> HoldQueue<'m> {
 
     #[inline(always)]
     pub fn is_empty(&self) -> bool {
-        self.len == 0
+        self.packets.free == MAX_HELD
     }
 
     pub fn len(&self) -> usize {
-        self.len
+        MAX_HELD - self.packets.free
     }
 
     /// Gives the packet back if there is no room.
     pub fn push(
         &mut self,
         packet: Packet<'m>,
-        key: u32,
+        HoldKey { awaited, sender }: HoldKey,
         patience: Patience,
         now: Duration,
     ) -> Result<(), Packet<'m>> {
-        let known = self.waiting.iter().position(|destination| destination.key == key);
-        let has_room = known.map_or(!self.spare.is_empty(), |at| {
-            self.waiting[at].packets.len() < MAX_PER_DESTINATION
-        });
-        if !has_room || self.len == MAX_HELD {
+        let has_room = match self.waiting.get(&awaited) {
+            Some(destination) => destination.packets.len() < MAX_PER_DESTINATION,
+            None => self.destinations.has_one_for(sender),
+        };
+        if !has_room || !self.packets.has_one_for(sender) {
             return Err(packet);
         }
-        let at = known.unwrap_or_else(|| {
-            self.waiting.extend(self.spare.pop().map(|packets| Destination { key, packets }));
-            self.waiting.len() - 1
+        let destination = self.waiting.entry(awaited).or_insert_with(|| {
+            self.destinations.take(sender);
+            Destination { sender, packets: self.spare.pop().unwrap_or_default() }
         });
         let wait = if patience == Patience::Long { LONG_WAIT } else { SHORT_WAIT };
-        self.waiting[at].packets.push_back((packet, now + wait));
-        self.len += 1;
+        destination.packets.push_back(Held { packet, sender, deadline: now + wait });
+        self.packets.take(sender);
         Ok(())
     }
 
@@ -96,19 +142,20 @@ impl<'m> HoldQueue<'m> {
         }
         self.tried = generation;
         self.next_retry = now + Duration::from_millis(RETRY_MILLISECONDS.into());
-        let finished = self.waiting.extract_if(.., |destination| {
-            while let Some((packet, deadline)) = destination.packets.pop_front() {
+        self.waiting.retain(|_, destination| {
+            while let Some(Held { packet, sender, deadline }) = destination.packets.pop_front() {
                 if let Some(packet) =
                     run(packet, if now < deadline { Attempt::Again } else { Attempt::Last })
                 {
-                    destination.packets.push_front((packet, deadline));
-                    return false;
+                    destination.packets.push_front(Held { packet, sender, deadline });
+                    return true;
                 }
-                self.len -= 1;
+                self.packets.give_back(sender);
             }
-            true
+            self.destinations.give_back(destination.sender);
+            self.spare.push(std::mem::take(&mut destination.packets));
+            false
         });
-        self.spare.extend(finished.map(|destination| destination.packets));
     }
 }
 
@@ -116,7 +163,18 @@ impl<'m> HoldQueue<'m> {
 mod tests {
     use super::*;
     use crate::pipeline::HEADROOM;
-    use crate::tables::InterfaceId;
+    use crate::tables::{InterfaceId, PortId};
+
+    fn key(awaited: usize, port: u16, station: u8) -> HoldKey {
+        let sender = Sender::station(PortId(port), xtr_model::MacAddr([2, 0, 0, 0, 0, station]));
+        HoldKey { awaited: awaited as u32, sender }
+    }
+
+    /// How many of these packets are taken.
+    fn offer(queue: &mut HoldQueue, keys: impl Iterator<Item = HoldKey>) -> usize {
+        keys.filter(|&key| queue.push(numbered(1), key, Patience::Short, Duration::ZERO).is_ok())
+            .count()
+    }
 
     fn numbered(number: usize) -> Packet<'static> {
         Packet::received(vec![0; HEADROOM + number].leak(), number, InterfaceId(0))
@@ -144,7 +202,7 @@ mod tests {
         let mut queue = HoldQueue::new();
         for number in 0..6 {
             queue
-                .push(numbered(number), number as u32 % 2, Patience::Long, Duration::ZERO)
+                .push(numbered(number), key(number % 2, 0, 1), Patience::Long, Duration::ZERO)
                 .unwrap();
         }
         assert_eq!(released(&mut queue, 0, Duration::ZERO, |_| false), [0; 0]);
@@ -158,11 +216,19 @@ mod tests {
     fn every_limit_refuses_and_frees_again() {
         let mut queue = HoldQueue::new();
         for (keys, limit) in [(1, MAX_PER_DESTINATION), (5000, MAX_DESTINATIONS), (100, MAX_HELD)] {
-            let taken = (0..5000).filter(|n| {
-                queue.push(numbered(1), n % keys, Patience::Short, Duration::ZERO).is_ok()
-            });
-            assert_eq!(taken.count(), limit);
-            assert_eq!(released(&mut queue, keys.into(), SHORT_WAIT, |_| false).len(), limit);
+            assert_eq!(offer(&mut queue, (0..5000).map(|n| key(n % keys, n as u16, 1))), limit);
+            assert_eq!(released(&mut queue, keys as u64, SHORT_WAIT, |_| false).len(), limit);
         }
+    }
+
+    #[test]
+    fn a_greedy_sender_or_port_leaves_room_for_the_next() {
+        let mut queue = HoldQueue::new();
+        let mut sweep = |port, station| {
+            let first = 1000 * (256 * usize::from(port) + usize::from(station));
+            offer(&mut queue, (first..first + 1000).map(|awaited| key(awaited, port, station)))
+        };
+        assert_eq!([1, 2, 3, 4].map(|station| sweep(0, station)), [128, 64, 32, 0]);
+        assert_eq!(sweep(1, 1), 16);
     }
 }

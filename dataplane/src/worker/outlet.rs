@@ -6,7 +6,7 @@ use super::{Letter, Mail};
 use crate::io::pool::Pool;
 use crate::io::socket::Socket;
 use crate::io::umem::Buffer;
-use crate::pipeline::{Copies, Counters, DropReason, Packet, Verdict};
+use crate::pipeline::{Copies, Counters, DropReason, Oversize, Packet, Verdict};
 use crate::tables::InterfaceId;
 
 /// How a worker reaches an interface.
@@ -65,6 +65,7 @@ impl Outlet {
                 Egress::Worker(worker) => self.hand_over(packet, interface, worker),
                 Egress::Gone => self.discard(packet.into_buffer(), DropReason::InterfaceGone),
             },
+            Verdict::Fragment(interface, oversize) => self.fragment(packet, interface, oversize),
             Verdict::Drop(reason) => self.discard(packet.into_buffer(), reason),
             Verdict::Relay => self.relay(packet),
             // The worker has dealt with holding and flooding before this.
@@ -80,9 +81,15 @@ impl Outlet {
         for socket in &mut self.sockets {
             socket.flush(&mut self.pool, &self.counters);
         }
+        let (mut receiving, mut sending) = (0, 0);
         for socket in &mut self.sockets {
             socket.refill(&mut self.pool);
+            let lent = socket.lent();
+            (receiving, sending) = (receiving + lent.0, sending + lent.1);
         }
+        self.counters.buffers_cached.set(self.pool.cached() as u64);
+        self.counters.buffers_receiving.set(receiving.into());
+        self.counters.buffers_sending.set(sending.into());
         while self.posted_to != 0 {
             self.mail.inboxes[self.posted_to.trailing_zeros() as usize].doorbell.ring();
             self.posted_to &= self.posted_to - 1;
@@ -104,6 +111,13 @@ impl Outlet {
         if let Err(packet) = self.mail.post(worker, Letter::Send(interface, packet)) {
             self.discard(packet.into_buffer(), DropReason::QueueFull);
         }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn fragment(&mut self, packet: Packet<'static>, interface: InterfaceId, oversize: Oversize) {
+        let verdict = oversize.cut(&packet, interface, &self.counters.clone(), self);
+        self.dispose(packet, verdict);
     }
 
     #[cold]

@@ -8,8 +8,8 @@ mod v6;
 use std::net::IpAddr;
 
 pub use datagram::{parse_udp_datagram, udp_datagram};
-pub use transport::{Fragment, Transport, finish_offloaded_checksum, has_ports};
-pub use v4::Ipv4Header;
+pub use transport::{Fragment, Transport, checksums_hold, finish_offloaded_checksum, has_ports};
+pub use v4::{Ipv4Header, Piece, fragments};
 pub use v6::Ipv6Header;
 
 use crate::Header;
@@ -67,6 +67,12 @@ pub trait IpHeader: Header + Copy + 'static {
 
     /// As [`Self::rewrite`] with a TTL that is one lower, which must not be below zero.
     fn decrement_ttl(&mut self);
+
+    /// For a header of our own making, which has no options.
+    fn set_payload_len(&mut self, len: usize);
+
+    /// Whether the header's checksum, if it has one, holds. `packet` is from [`Self::parse`].
+    fn is_intact(&self, packet: &[u8]) -> bool;
 
     /// Whether a router must refuse this packet rather than fragment it.
     fn dont_fragment(&self) -> bool;

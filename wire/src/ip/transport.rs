@@ -1,7 +1,8 @@
 //! What a router needs of the transport header: ports, and the checksum field.
 
 use super::{IpHeader, Ipv6Header, protocol};
-use crate::checksum;
+use crate::udp::UdpHeader;
+use crate::{Header, checksum};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Transport {
@@ -51,6 +52,17 @@ impl Transport {
 #[inline(always)]
 pub const fn has_ports(protocol: u8) -> bool {
     matches!(protocol, protocol::TCP | protocol::UDP | protocol::SCTP)
+}
+
+/// Whether the IP header's checksum holds, and also the UDP checksum of a datagram that has one.
+pub fn checksums_hold<Ip: IpHeader>(ip: &Ip, packet: &[u8]) -> bool {
+    let udp_holds = |segment: &[u8]| {
+        UdpHeader::split(segment).is_some_and(|(udp, _)| {
+            let sum = ip.pseudo_sum(protocol::UDP, segment.len()) + checksum::sum(segment);
+            udp.checksum == [0, 0] || checksum::verifies(sum)
+        })
+    };
+    ip.is_intact(packet) && ip.transport(packet).whole(packet, protocol::UDP).is_none_or(udp_holds)
 }
 
 /// Completes a TCP or UDP checksum that a local sender left for an offload that never ran.

@@ -1,9 +1,13 @@
 //! The IPv4 header (RFC 791).
 
+mod fragments;
+
 use std::net::{IpAddr, Ipv4Addr};
 
 use zerocopy::IntoBytes;
 use zerocopy::network_endian::U16;
+
+pub use fragments::{Piece, fragments};
 
 use super::{Fragment, IpHeader, PORTS_LEN, Transport};
 use crate::ethernet::ether_type;
@@ -40,6 +44,12 @@ impl Ipv4Header {
     #[inline(always)]
     fn header_len(&self) -> usize {
         usize::from(self.version_and_len & 0x0f) * 4
+    }
+
+    /// Computes the checksum afresh, given the sum of any options.
+    fn seal(&mut self, options_sum: u64) {
+        self.checksum = [0, 0];
+        self.checksum = checksum::finish(checksum::sum(self.as_bytes()) + options_sum);
     }
 
     /// A header for [`Self::fill_from`]: its checksum field holds the sum of what never changes.
@@ -89,7 +99,7 @@ impl IpHeader for Ipv4Header {
             source: source.octets(),
             destination: destination.octets(),
         };
-        header.checksum = checksum::finish(checksum::sum(header.as_bytes()));
+        header.seal(0);
         header
     }
 
@@ -165,6 +175,15 @@ impl IpHeader for Ipv4Header {
         );
         self.ttl = ttl;
         self.traffic_class = traffic_class;
+    }
+
+    fn set_payload_len(&mut self, len: usize) {
+        self.total_len = ((Self::LEN + len) as u16).into();
+        self.seal(0);
+    }
+
+    fn is_intact(&self, packet: &[u8]) -> bool {
+        checksum::verifies(checksum::sum(&packet[..self.header_len()]))
     }
 
     #[inline(always)]

@@ -162,6 +162,14 @@ impl IpHeader for Ipv6Header {
         );
     }
 
+    fn set_payload_len(&mut self, len: usize) {
+        self.payload_len = (len as u16).into();
+    }
+
+    fn is_intact(&self, _packet: &[u8]) -> bool {
+        true
+    }
+
     #[inline(always)]
     fn dont_fragment(&self) -> bool {
         true

@@ -4,14 +4,6 @@ use etherparse::{Icmpv4Type, SlicedPacket, TransportSlice, icmpv4};
 
 use super::*;
 
-fn pipeline(encap: &str, rloc: &str, more: &str) -> Pipeline {
-    Pipeline::new(node(&config(encap, rloc, more)).tables().clone())
-}
-
-fn routed(to: &str, port: u16, payload: &[u8]) -> Vec<u8> {
-    udp((mac(10), GATEWAY), "10.1.0.10", to, port, payload)
-}
-
 #[test]
 fn the_largest_packet_fits_exactly_and_one_byte_more_is_told_the_size() {
     for (encap, overhead) in
@@ -46,55 +38,31 @@ fn the_largest_packet_fits_exactly_and_one_byte_more_is_told_the_size() {
 fn each_refusal_has_its_reason() {
     let mut pipeline = pipeline("vxlan-gbp", "198.18.0.", "");
     let inbound = |to| udp((mac(20), mac(10)), "10.2.0.7", to, 9, b"");
-    let mut congested = tunnelled("198.18.0.", 4789, "0800000000006400", &inbound("10.1.0.10"));
+    let over_vxlan = |header, to| tunnelled("198.18.0.", 4789, header, &inbound(to));
+    let mut congested = over_vxlan("0800000000006400", "10.1.0.10");
     congested[15] = 3;
-    for (interface, frame, reason) in [
-        (ACCESS, routed("10.3.0.7", 9, b"")[..30].to_vec(), DropReason::Malformed),
-        (ACCESS, routed("10.9.0.1", 9, b""), DropReason::NoMapping),
-        (ACCESS, routed("224.0.0.9", 9, b""), DropReason::Unroutable),
-        (ACCESS, routed("10.1.0.255", 9, b""), DropReason::Unroutable),
-        (ACCESS, tagged(&routed("10.3.0.7", 9, b""), 5), DropReason::UnknownVlan),
-        (TRUNK, routed("10.3.0.7", 9, b""), DropReason::UnknownVlan),
-        (
-            ACCESS,
-            udp((mac(10), GATEWAY), "10.7.0.1", "10.3.0.7", 9, b""),
-            DropReason::SpoofedSource,
-        ),
-        (
-            ACCESS,
-            udp((mac(10), GATEWAY), "10.1.0.1", "10.3.0.7", 9, b""),
-            DropReason::SpoofedSource,
-        ),
-        (
-            ACCESS,
-            udp((GATEWAY, mac(11)), "10.1.0.10", "10.1.0.11", 9, b""),
-            DropReason::BadSourceMac,
-        ),
-        (ACCESS, udp((mac(10), mac(10)), "10.1.0.10", "10.1.0.12", 9, b""), DropReason::SamePort),
-        (
-            UNDERLAY,
-            tunnelled("198.18.0.", 4789, "0800000000006500", &inbound("10.1.0.10")),
-            DropReason::UnknownVni,
-        ),
-        (
-            UNDERLAY,
-            tunnelled("198.18.0.", 4789, "0800000000006400", &inbound("10.3.0.7")),
-            DropReason::NotLocal,
-        ),
-        (
-            UNDERLAY,
-            tunnelled("198.18.0.", 4341, "080000000000c800", &inbound("10.1.0.10")[14..]),
-            DropReason::Unsupported,
-        ),
-        (UNDERLAY, congested, DropReason::Congestion),
-    ] {
-        assert_eq!(
-            run(&mut pipeline, interface, &frame).0,
-            Verdict::Drop(reason),
-            "{}",
-            hex::encode(frame)
-        );
-    }
+    let unbridgeable =
+        tunnelled("198.18.0.", 4341, "080000000000c800", &inbound("10.1.0.10")[14..]);
+    let from = |macs, source| udp(macs, source, "10.3.0.7", 9, b"");
+    assert_drops(
+        &mut pipeline,
+        [
+            (ACCESS, routed("10.3.0.7", 9, b"")[..30].to_vec(), DropReason::Malformed),
+            (ACCESS, routed("10.9.0.1", 9, b""), DropReason::NoMapping),
+            (ACCESS, routed("224.0.0.9", 9, b""), DropReason::Unroutable),
+            (ACCESS, routed("10.1.0.255", 9, b""), DropReason::Unroutable),
+            (ACCESS, tagged(&routed("10.3.0.7", 9, b""), 5), DropReason::UnknownVlan),
+            (TRUNK, routed("10.3.0.7", 9, b""), DropReason::UnknownVlan),
+            (ACCESS, from((mac(10), GATEWAY), "10.7.0.1"), DropReason::SpoofedSource),
+            (ACCESS, from((mac(10), GATEWAY), "10.1.0.1"), DropReason::SpoofedSource),
+            (ACCESS, from((GATEWAY, mac(11)), "10.1.0.10"), DropReason::BadSourceMac),
+            (ACCESS, from((mac(10), mac(10)), "10.1.0.10"), DropReason::SamePort),
+            (UNDERLAY, over_vxlan("0800000000006500", "10.1.0.10"), DropReason::UnknownVni),
+            (UNDERLAY, over_vxlan("0800000000006400", "10.3.0.7"), DropReason::NotLocal),
+            (UNDERLAY, unbridgeable, DropReason::Unsupported),
+            (UNDERLAY, congested, DropReason::Congestion),
+        ],
+    );
 }
 
 #[test]
@@ -126,18 +94,14 @@ fn a_tag_in_the_payload_carries_no_frame_past_a_check() {
     let from_10 = || udp((mac(10), mac(11)), "10.1.0.10", "10.1.0.11", 9, b"");
     let from_11 = || udp((mac(11), mac(10)), "10.1.0.11", "10.1.0.10", 9, b"");
     for kind in [[0x81, 0], [0x88, 0xa8]] {
-        for (interface, frame, reason) in [
-            (ACCESS, tagged(&under(kind, 0, from_10()), 0), DropReason::NestedVlan),
-            (ACCESS, tagged(&under(kind, 7, from_10()), 0), DropReason::Policy),
-            (TRUNK, tagged(&under(kind, 9, from_11()), 5), DropReason::NestedVlan),
-        ] {
-            assert_eq!(
-                run(&mut pipeline, interface, &frame).0,
-                Verdict::Drop(reason),
-                "{}",
-                hex::encode(frame)
-            );
-        }
+        assert_drops(
+            &mut pipeline,
+            [
+                (ACCESS, tagged(&under(kind, 0, from_10()), 0), DropReason::NestedVlan),
+                (ACCESS, tagged(&under(kind, 7, from_10()), 0), DropReason::Policy),
+                (TRUNK, tagged(&under(kind, 9, from_11()), 5), DropReason::NestedVlan),
+            ],
+        );
     }
 }
 
@@ -149,11 +113,8 @@ fn a_broadcast_mac_does_not_hide_the_destinations_group() {
         [("10.1.0.11", Verdict::Drop(DropReason::Policy)), ("10.1.0.255", Verdict::Send(TRUNK))]
     {
         let frame = udp((mac(10), [0xff; 6]), "10.1.0.10", to, 9, b"");
-        let (mut buffer, mut copies) = (buffer_with(&frame), Spare::new());
-        let mut batch = [Packet::received(&mut buffer, frame.len(), ACCESS)];
-        pipeline.process(&mut batch, Duration::ZERO);
-        pipeline.flood(&batch[0], &mut copies, Duration::ZERO);
-        assert_eq!(copies.last_two, [to_trunk, Verdict::Send(UNDERLAY)]);
+        let verdicts = outcomes(&mut pipeline, ACCESS, &frame).into_iter().map(|copy| copy.0);
+        assert_eq!(verdicts.collect::<Vec<_>>(), [to_trunk, Verdict::Send(UNDERLAY)]);
     }
 }
 

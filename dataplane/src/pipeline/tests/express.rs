@@ -56,6 +56,10 @@ fn plain_frames() -> [(InterfaceId, Vec<Vec<u8>>); 3] {
     ]
 }
 
+fn damaged_batch(plain: &[Vec<u8>], random: &mut SmallRng) -> Vec<Vec<u8>> {
+    (0..BATCH).map(|_| mutated(plain.choose(random).unwrap(), random)).collect()
+}
+
 fn mutated(frame: &[u8], random: &mut SmallRng) -> Vec<u8> {
     let mut frame = frame.to_vec();
     for _ in 0..random.random_range(0..3) {
@@ -108,36 +112,27 @@ fn lanes_and_the_general_path_agree_on_damaged_frames_of_every_shape() {
             for (round, (interface, plain)) in plain_frames().iter().cycle().take(30).enumerate() {
                 writer.set_link(*interface, 1500, round % 2 == 0);
                 let now = Duration::from_secs(round as u64);
-                let frames: Vec<_> = (0..BATCH)
-                    .map(|_| mutated(plain.choose(&mut random).unwrap(), &mut random))
-                    .collect();
-                let mut buffers: Vec<_> = frames.iter().map(|frame| buffer_with(frame)).collect();
-                let mut batch: Vec<_> = buffers
-                    .iter_mut()
-                    .zip(&frames)
-                    .map(|(buffer, frame)| Packet::received(buffer, frame.len(), *interface))
-                    .collect();
-                both.process(&mut batch, now);
-                for (frame, packet) in frames.iter().zip(&batch) {
-                    let mut buffer = buffer_with(frame);
-                    let mut alone = Packet::received(&mut buffer, frame.len(), *interface);
-                    let context = format!(
-                        "{encap} {rloc} {policy} {}",
-                        hex::encode(&frame[..frame.len().min(150)])
-                    );
-                    assert_eq!(
-                        packet.verdict(),
-                        general.retry(&mut alone, now, Attempt::First),
-                        "{context}"
-                    );
-                    if matches!(packet.verdict(), Verdict::Send(_)) {
+                let frames = damaged_batch(plain, &mut random);
+                let seen = |packet: &Packet<'_>, verdict| {
+                    let is_sent = matches!(verdict, Verdict::Send(_));
+                    (verdict, is_sent.then(|| packet.bytes().to_vec()))
+                };
+                let together: Vec<_> = with_batch(*interface, &frames, |batch| {
+                    both.process(batch, now);
+                    batch.iter().map(|packet| seen(packet, packet.verdict())).collect()
+                });
+                with_batch(*interface, &frames, |batch| {
+                    for ((packet, frame), expected) in batch.iter_mut().zip(&frames).zip(together) {
+                        let verdict = general.retry(packet, now, Attempt::First);
+                        let alone = seen(packet, verdict);
                         assert_eq!(
-                            hex::encode(packet.bytes()),
-                            hex::encode(alone.bytes()),
-                            "{context}"
+                            alone,
+                            expected,
+                            "{encap} {rloc} {policy} {}",
+                            hex::encode(frame)
                         );
                     }
-                }
+                });
                 assert_eq!(totals(&both), totals(&general), "{encap} {rloc} {policy}");
             }
         }
@@ -153,45 +148,36 @@ fn every_plain_frame_takes_a_lane() {
     let guard = reader.pin();
     let view = writer.tables().view(&guard);
     for (interface, frames) in plain_frames() {
-        let mut buffers: Vec<_> = frames.iter().map(|frame| buffer_with(frame)).collect();
-        let mut batch: Vec<_> = buffers
-            .iter_mut()
-            .zip(&frames)
-            .map(|(buffer, frame)| Packet::received(buffer, frame.len(), interface))
-            .collect();
         let context =
             Context { view, counters: &counters, interface: view.topology.interface(interface) };
-        assert!(
-            crate::pipeline::express::run(&context, &mut batch, &mut Deferred::default()),
-            "{interface:?}"
-        );
-        assert!(batch.iter().all(|packet| matches!(packet.verdict(), Verdict::Send(_))));
+        with_batch(interface, &frames, |batch| {
+            let deferred = &mut Deferred::default();
+            assert!(crate::pipeline::express::run(&context, batch, deferred), "{interface:?}");
+            assert!(batch.iter().all(|packet| matches!(packet.verdict(), Verdict::Send(_))));
+        });
     }
 }
 
 #[test]
 fn no_packet_makes_the_pipeline_allocate() {
     let mut random = SmallRng::seed_from_u64(2);
-    let writer = node(&config("vxlan-gbp", "198.18.0.", &format!("{RULES}{BY_MAC}")));
-    let (mut pipeline, mut spare) = (Pipeline::new(writer.tables().clone()), Spare::new());
+    let config = config("vxlan-gbp", "198.18.0.", &format!("{RULES}{BY_MAC}"));
+    let writer = node(&with_keys(&config, "mss-clamp = true, allow = ['198.18.0.0/24']"));
+    let (mut pipeline, mut spare) = (Pipeline::new(writer.tables().clone()), Spare::new(None));
     let mut kinds = std::collections::HashSet::new();
     for (interface, plain) in plain_frames().iter().cycle().take(30) {
-        let frames: Vec<_> =
-            (0..BATCH).map(|_| mutated(plain.choose(&mut random).unwrap(), &mut random)).collect();
-        let mut buffers: Vec<_> = frames.iter().map(|frame| buffer_with(frame)).collect();
-        let mut batch: Vec<_> = buffers
-            .iter_mut()
-            .zip(&frames)
-            .map(|(buffer, frame)| Packet::received(buffer, frame.len(), *interface))
-            .collect();
-        let allocations = allocation_counter::measure(|| {
-            pipeline.process(&mut batch, Duration::ZERO);
-            for packet in batch.iter().filter(|packet| packet.verdict() == Verdict::Flood) {
-                pipeline.flood(packet, &mut spare, Duration::ZERO);
-            }
+        let mut frames = damaged_batch(plain, &mut random);
+        frames[0] = fragmentable(routed("10.3.0.7", 9, &[0; 1472]));
+        with_batch(*interface, &frames, |batch| {
+            let allocations = allocation_counter::measure(|| {
+                pipeline.process(batch, Duration::ZERO);
+                for packet in &*batch {
+                    spare.finish(&mut pipeline, packet);
+                }
+            });
+            assert_eq!(allocations.count_total, 0);
+            kinds.extend(batch.iter().map(|packet| std::mem::discriminant(&packet.verdict())));
         });
-        assert_eq!(allocations.count_total, 0);
-        kinds.extend(batch.iter().map(|packet| std::mem::discriminant(&packet.verdict())));
     }
     assert!(kinds.len() >= 4, "packets were sent, dropped, held and flooded");
 }

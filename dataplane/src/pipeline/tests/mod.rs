@@ -2,6 +2,9 @@
 
 mod behaviour;
 mod express;
+mod overload;
+mod properties;
+mod sizes;
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -71,6 +74,23 @@ fn node(config: &str) -> TableWriter {
     writer
 }
 
+fn pipeline(encap: &str, rloc: &str, more: &str) -> Pipeline {
+    Pipeline::new(node(&config(encap, rloc, more)).tables().clone())
+}
+
+/// With more keys in `[underlay]`.
+fn with_keys(config: &str, keys: &str) -> String {
+    config.replace(r#"["up"]"#, &format!(r#"["up"], {keys}"#))
+}
+
+fn pipeline_with(encap: &str, rloc: &str, keys: &str) -> Pipeline {
+    Pipeline::new(node(&with_keys(&config(encap, rloc, ""), keys)).tables().clone())
+}
+
+fn routed(to: &str, port: u16, payload: &[u8]) -> Vec<u8> {
+    udp((mac(10), GATEWAY), "10.1.0.10", to, port, payload)
+}
+
 fn udp(macs: ([u8; 6], [u8; 6]), from: &str, to: &str, port: u16, payload: &[u8]) -> Vec<u8> {
     let ethernet = PacketBuilder::ethernet2(macs.0, macs.1);
     let ip = match (from.parse().unwrap(), to.parse().unwrap()) {
@@ -93,42 +113,108 @@ fn tunnelled(rloc: &str, port: u16, header: &str, inner: &[u8]) -> Vec<u8> {
     )
 }
 
+/// An untagged IPv4 frame with DF cleared.
+fn fragmentable(mut frame: Vec<u8>) -> Vec<u8> {
+    let (mut ip, _) = etherparse::Ipv4Header::from_slice(&frame[14..]).unwrap();
+    ip.dont_fragment = false;
+    ip.write(&mut &mut frame[14..]).unwrap();
+    frame
+}
+
 fn tagged(frame: &[u8], vlan: u8) -> Vec<u8> {
     [&frame[..12], &[0x81, 0, 0, vlan], &frame[12..]].concat()
 }
 
 /// A buffer of junk, so that a forgotten field shows, with `frame` after the headroom.
 fn buffer_with(frame: &[u8]) -> Vec<u8> {
-    let mut buffer = vec![0xa5; 2048];
+    let mut buffer = vec![0xa5; 4096];
     buffer[HEADROOM..][..frame.len()].copy_from_slice(frame);
     buffer
 }
 
-fn run(pipeline: &mut Pipeline, interface: InterfaceId, frame: &[u8]) -> (Verdict, Vec<u8>) {
-    let mut buffer = buffer_with(frame);
-    let mut batch = [Packet::received(&mut buffer, frame.len(), interface)];
-    pipeline.process(&mut batch, Duration::ZERO);
-    (batch[0].verdict(), batch[0].bytes().to_vec())
+/// Gives `work` the frames as a batch that has just arrived.
+fn with_batch<T>(
+    interface: InterfaceId,
+    frames: &[Vec<u8>],
+    work: impl FnOnce(&mut [Packet<'_>]) -> T,
+) -> T {
+    let mut buffers: Vec<_> = frames.iter().map(|frame| buffer_with(frame)).collect();
+    let mut batch: Vec<_> = (buffers.iter_mut().zip(frames))
+        .map(|(buffer, frame)| Packet::received(buffer, frame.len(), interface))
+        .collect();
+    work(&mut batch)
 }
 
-/// Makes every flood copy in one buffer.
+fn run(pipeline: &mut Pipeline, interface: InterfaceId, frame: &[u8]) -> (Verdict, Vec<u8>) {
+    with_batch(interface, &[frame.to_vec()], |batch| {
+        pipeline.process(batch, Duration::ZERO);
+        (batch[0].verdict(), batch[0].bytes().to_vec())
+    })
+}
+
+/// What becomes of a frame: the frame itself, or else each of its copies.
+fn outcomes(
+    pipeline: &mut Pipeline,
+    interface: InterfaceId,
+    frame: &[u8],
+) -> Vec<(Verdict, Vec<u8>)> {
+    with_batch(interface, &[frame.to_vec()], |batch| {
+        pipeline.process(batch, Duration::ZERO);
+        let mut copies = Spare::new(Some(Vec::new()));
+        let verdict = copies.finish(pipeline, &batch[0]);
+        let all = copies.made.into_iter().flatten().chain([(verdict, batch[0].bytes().to_vec())]);
+        all.filter(|(verdict, _)| *verdict != Verdict::Consumed).collect()
+    })
+}
+
+#[track_caller]
+fn assert_drops<const N: usize>(
+    pipeline: &mut Pipeline,
+    cases: [(InterfaceId, Vec<u8>, DropReason); N],
+) {
+    for (interface, frame, reason) in cases {
+        let verdict = run(pipeline, interface, &frame).0;
+        assert_eq!(verdict, Verdict::Drop(reason), "{}", hex::encode(frame));
+    }
+}
+
+/// Buffers for copies. It allocates only if it keeps what is `made`.
 struct Spare {
-    buffer: Option<&'static mut [u8]>,
-    last_two: [Verdict; 2],
+    buffers: Vec<&'static mut [u8]>,
+    counters: Arc<Counters>,
+    made: Option<Vec<(Verdict, Vec<u8>)>>,
 }
 
 impl Spare {
-    fn new() -> Self {
-        Self { buffer: Some(vec![0; 2048].leak()), last_two: [Verdict::Undecided; 2] }
+    fn new(made: Option<Vec<(Verdict, Vec<u8>)>>) -> Self {
+        let buffers = vec![buffer_with(&[]).leak(), buffer_with(&[]).leak()];
+        Self { buffers, counters: Arc::new(Counters::new_zeroed()), made }
+    }
+
+    /// Makes the copies that a packet's verdict calls for, and returns its last verdict.
+    fn finish(&mut self, pipeline: &mut Pipeline, packet: &Packet<'_>) -> Verdict {
+        match packet.verdict() {
+            Verdict::Flood => pipeline.flood(packet, self, Duration::ZERO),
+            verdict => self.cut(packet, verdict),
+        }
+    }
+
+    fn cut(&mut self, packet: &Packet<'_>, verdict: Verdict) -> Verdict {
+        let Verdict::Fragment(interface, oversize) = verdict else { return verdict };
+        oversize.cut(packet, interface, &self.counters.clone(), self)
     }
 }
 
 impl Copies<'static> for Spare {
     fn buffer(&mut self, _: usize) -> Option<&'static mut [u8]> {
-        self.buffer.take()
+        self.buffers.pop()
     }
 
     fn dispose(&mut self, copy: Packet<'static>, verdict: Verdict) {
-        (self.buffer, self.last_two) = (Some(copy.into_buffer()), [self.last_two[1], verdict]);
+        let verdict = self.cut(&copy, verdict);
+        if let Some(made) = &mut self.made {
+            made.push((verdict, copy.bytes().to_vec()));
+        }
+        self.buffers.push(copy.into_buffer());
     }
 }

@@ -1,0 +1,139 @@
+//! Packets that do not fit their way out, and TCP connections that would send such packets.
+//!
+//! A packet that may be fragmented is finished as if it fitted. Its fragments are then copies, each
+//! with the same headers in front, so that all take one path and policy sees the packet once.
+
+use xtr_model::MacAddr;
+use xtr_wire::ethernet::{EthernetHeader, VlanTag, ether_type, innermost};
+use xtr_wire::icmp::IcmpError;
+use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header, fragments};
+use xtr_wire::tunnel::Payload;
+use xtr_wire::{Header, tcp};
+
+use super::gateway::MAX_TAGS_LEN;
+use super::job::Job;
+use super::{Copies, Counters, DropReason, Packet, Pass, Step, Verdict, encap};
+use crate::tables::{InterfaceId, Lookup, Target};
+
+/// An IPv4 packet that must be cut. It ends its frame, whatever is put in front of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Oversize {
+    len: u16,
+    mtu: u16,
+}
+
+impl Oversize {
+    /// `None` if the frame fits `room`, and an error if it can neither fit nor be cut.
+    pub(super) fn of_frame(frame: &[u8], room: usize) -> Step<Option<Self>> {
+        if frame.len() <= room {
+            return Ok(None);
+        }
+        match innermost(frame) {
+            Some((ether_type::IPV4, at))
+                if Ipv4Header::parse(&frame[at..]).is_some_and(|(ip, _)| !ip.dont_fragment()) =>
+            {
+                let mtu = room.saturating_sub(at) as u16;
+                Ok(Some(Self { len: (frame.len() - at) as u16, mtu }))
+            }
+            _ => Err(DropReason::TooBig.into()),
+        }
+    }
+
+    /// Sends the fragments of a finished frame, and returns that frame's own verdict.
+    #[cold]
+    pub(crate) fn cut<'m>(
+        self,
+        frame: &Packet<'_>,
+        interface: InterfaceId,
+        counters: &Counters,
+        copies: &mut impl Copies<'m>,
+    ) -> Verdict {
+        let (headers, packet) = frame.bytes().split_at(frame.len() - usize::from(self.len));
+        let Some(pieces) = fragments(packet, self.mtu.into()) else {
+            return DropReason::TooBig.into();
+        };
+        for piece in pieces {
+            counters.generated.add(1);
+            let len = headers.len() + piece.size();
+            let Some(buffer) = copies.buffer(len) else {
+                counters.drops(DropReason::NoBuffer).add(1);
+                continue;
+            };
+            let mut copy = Packet::copied(buffer, headers, frame.origin());
+            copy.set_span(copy.start(), len);
+            piece.write(&mut copy.bytes_mut()[headers.len()..]);
+            // A port gets no more than a tagged Ethernet header.
+            if headers.len() > EthernetHeader::LEN + VlanTag::LEN {
+                encap::correct_lengths(copy.bytes_mut());
+            }
+            copies.dispose(copy, Verdict::Send(interface));
+        }
+        Verdict::Consumed
+    }
+}
+
+pub(super) fn is_syn(carried: u16, packet: &[u8]) -> bool {
+    match carried {
+        ether_type::IPV4 => tcp::is_syn::<Ipv4Header>(packet),
+        ether_type::IPV6 => tcp::is_syn::<Ipv6Header>(packet),
+        _ => false,
+    }
+}
+
+pub(super) fn clamp_mss(carried: u16, packet: &mut [u8], mtu: usize) {
+    match carried {
+        ether_type::IPV4 => tcp::clamp_mss::<Ipv4Header>(packet, mtu),
+        ether_type::IPV6 => tcp::clamp_mss::<Ipv6Header>(packet, mtu),
+        _ => {}
+    }
+}
+
+impl Pass<'_> {
+    /// Readies a bare IP packet for a way out with this MTU. It must fit, or have DF clear.
+    pub(super) fn fit_packet<Ip: IpHeader>(&mut self, packet: &mut Packet<'_>, mtu: usize) {
+        if self.view.topology.underlay.mss_clamp {
+            tcp::clamp_mss::<Ip>(packet.bytes_mut(), mtu);
+        }
+        self.oversize =
+            (packet.len() > mtu).then(|| Oversize { len: packet.len() as u16, mtu: mtu as u16 });
+    }
+
+    /// Readies a bridged frame for a tunnel, or tells its sender how much fits, so that TCP adapts.
+    pub(super) fn fit_frame(&mut self, packet: &mut Packet<'_>, job: &Job, room: usize) -> Step {
+        let (carried, at) = innermost(job.inner(packet)).ok_or(DropReason::Malformed)?;
+        let (ip_job, mtu) = (job.after(at), room.saturating_sub(at));
+        if self.view.topology.underlay.mss_clamp {
+            clamp_mss(carried, ip_job.inner_mut(packet), mtu);
+        }
+        let error = IcmpError::TooBig { mtu: mtu as u16 };
+        match (Oversize::of_frame(job.inner(packet), room), job.port().map(|_| carried)) {
+            (Ok(oversize), _) => self.oversize = oversize,
+            _ if at > EthernetHeader::LEN + MAX_TAGS_LEN => return Err(DropReason::TooBig.into()),
+            (_, Some(ether_type::IPV4)) => {
+                return Err(self.refuse::<Ipv4Header>(packet, &ip_job, error)?);
+            }
+            (_, Some(ether_type::IPV6)) => {
+                return Err(self.refuse::<Ipv6Header>(packet, &ip_job, error)?);
+            }
+            (Err(verdict), _) => return Err(verdict),
+        }
+        Ok(())
+    }
+
+    /// As [`Self::fit_frame`], for unknown unicast from a port: without learning, all TCP is that.
+    pub(super) fn fit_flood(&mut self, packet: &mut Packet<'_>, job: &Job) -> Step {
+        let is_unicast = EthernetHeader::split(job.inner(packet))
+            .is_some_and(|(ethernet, _)| !ethernet.destination.is_group());
+        if is_unicast
+            && let Some(Target::Replicate(tunnels)) =
+                self.view.target(MacAddr::BROADCAST.entry(&self.view, job.table).route)
+            && let Some(room) =
+                tunnels.iter().map(|tunnel| encap::room(tunnel, Payload::Ethernet, job.tag)).min()
+            // With no answer to send, the frame still goes wherever it fits.
+            && let Err(answer @ Verdict::Send(_)) = self.fit_frame(packet, job, room)
+        {
+            return Err(answer);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,76 @@
+//! What one sender can make the node do, with the clock standing still.
+
+use super::*;
+
+fn resolving() -> Pipeline {
+    pipeline("vxlan", "198.18.0.", "mapping = { resolvers = ['198.18.0.100'] }")
+}
+
+/// How many of the notices that these frames cause are of the wanted kind.
+fn notices(
+    pipeline: &mut Pipeline,
+    interface: InterfaceId,
+    frames: impl Iterator<Item = Vec<u8>>,
+    is_wanted: fn(&Notice) -> bool,
+) -> usize {
+    frames.for_each(|frame| drop(run(pipeline, interface, &frame)));
+    assert!(!pipeline.notice_queue.is_full());
+    std::iter::from_fn(|| pipeline.notice_queue.pop()).filter(is_wanted).count()
+}
+
+fn made_up(number: u16) -> [u8; 6] {
+    let [high, low] = number.to_be_bytes();
+    [6, 0, 0, 0, high, low]
+}
+
+#[test]
+fn a_sweep_gets_its_share_of_requests_whatever_source_it_claims() {
+    let mut pipeline = resolving();
+    let is_miss = |notice: &Notice| matches!(notice, Notice::Miss { .. });
+    let probe = |mac, source, octet: u8, number: u16| {
+        let [high, low] = number.to_be_bytes();
+        udp((mac, GATEWAY), source, &format!("11.{octet}.{high}.{low}"), 9, b"")
+    };
+    let by_strangers = (0..2000).map(|number| probe(made_up(number), "10.1.0.99", 1, number));
+    assert_eq!(notices(&mut pipeline, ACCESS, by_strangers, is_miss), 500);
+    let by_station = (0..2000).map(|number| probe(mac(10), "10.1.0.10", 2, number));
+    assert_eq!(notices(&mut pipeline, ACCESS, by_station, is_miss), 250);
+    let elsewhere = (0..2000).map(|number| tagged(&probe(mac(11), "10.1.0.11", 3, number), 5));
+    assert_eq!(notices(&mut pipeline, TRUNK, elsewhere, is_miss), 250);
+}
+
+#[test]
+fn made_up_macs_leave_room_for_other_ports_and_peers() {
+    let mut pipeline = pipeline("vxlan", "198.18.0.", "");
+    let frame = |number| [&mac(30)[..], &made_up(number), &[0x88, 0xb5]].concat();
+    let from_peer = |subnet, number| tunnelled(subnet, 4789, "080000000000c800", &frame(number));
+    let is_any = |_: &Notice| true;
+    assert_eq!(notices(&mut pipeline, ACCESS, (0..9000).map(frame), is_any), 4097);
+    assert_eq!(notices(&mut pipeline, TRUNK, (0..1).map(|n| tagged(&frame(n), 5)), is_any), 1);
+    let from_one = (0..9000).map(|number| from_peer("198.18.0.", number));
+    assert_eq!(notices(&mut pipeline, UNDERLAY, from_one, is_any), 4097);
+    let from_another = (0..1).map(|number| from_peer("198.18.1.", number));
+    assert_eq!(notices(&mut pipeline, UNDERLAY, from_another, is_any), 1);
+}
+
+#[test]
+fn one_sender_cannot_use_up_its_ports_answers() {
+    let mut pipeline = pipeline("vxlan", "198.18.0.", "");
+    let ethernet = |mac| PacketBuilder::ethernet2(mac, GATEWAY);
+    let echo = |mac, host, to, ttl| {
+        let mut frame = Vec::new();
+        let ip = ethernet(mac).ipv4([10, 1, 0, host], to, ttl);
+        ip.icmpv4_echo_request(1, 1).write(&mut frame, b"").unwrap();
+        frame
+    };
+    // A burst is a tenth of a second's worth: of 20,000 answers, and of 1,000 errors.
+    for (to, ttl, burst) in [([10, 1, 0, 1], 64, 2000), ([10, 3, 0, 7], 1, 100)] {
+        let mut answered = |frame: Vec<u8>| {
+            (0..burst)
+                .filter(|_| run(&mut pipeline, ACCESS, &frame).0 == Verdict::Send(ACCESS))
+                .count()
+        };
+        assert_eq!(answered(echo(mac(10), 10, to, ttl)), burst / 4);
+        assert_eq!(answered(echo(mac(12), 12, to, ttl)), burst / 2);
+    }
+}
