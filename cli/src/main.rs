@@ -23,7 +23,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Parser;
-use xtr_model::config::{Config, MapServerConfig};
+use xtr_model::config::MapServerConfig;
 
 use args::{Args, Command, Usage};
 use query::Endpoint;
@@ -53,11 +53,7 @@ fn run(command: Command) -> Result<ExitCode> {
             systemd::report_on(&part, Endpoint::agent)?;
             supervisor::agent(&part)?;
         }
-        Command::Metrics(part) => {
-            let config = Config::load(&part.file.config)?;
-            logging::use_format(config.log_format);
-            metrics::serve(config)?;
-        }
+        Command::Metrics(part) => metrics::serve(supervisor::unprivileged(&part)?)?,
         Command::MapServer(file) => xtr_map_server::run(MapServerConfig::load(&file.config)?)?,
         Command::Check(file) => check::run(&file.config)?,
         Command::Reload(file) => reload::run(&file.config)?,

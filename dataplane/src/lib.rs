@@ -12,5 +12,6 @@ pub mod tables;
 mod worker;
 
 pub use forwarder::{Start, find_user, run};
+pub use io::privileges::keep_only_file_access;
 pub use io::umem::buffers;
 pub use keeper::ConfigSource;

@@ -38,11 +38,18 @@ impl Node {
     ) -> Result<Self> {
         let config_path = namespace.lab.dir.join(format!("{}.toml", namespace.short_name));
         let run_dir = config_path.with_extension("run");
-        // A JSON string is a TOML string too.
-        let quoted = serde_json::to_string(&run_dir)?;
-        write(&config_path, &format!("run-dir = {quoted}\n{config}"))?;
         let binary = std::path::absolute(binary)?;
-        Ok(Self { binary, namespace: namespace.clone(), config_path, run_dir, process: None })
+        let node =
+            Self { binary, namespace: namespace.clone(), config_path, run_dir, process: None };
+        node.rewrite(config)?;
+        Ok(node)
+    }
+
+    /// Replaces the node's file, as [`Self::configure`] writes it, and tells the node nothing.
+    pub fn rewrite(&self, config: &str) -> Result<()> {
+        // A JSON string is a TOML string too.
+        let quoted = serde_json::to_string(&self.run_dir)?;
+        write(&self.config_path, &format!("run-dir = {quoted}\n{config}"))
     }
 
     /// Starts `run` or `forward` as the node's process, and returns once the node forwards. An

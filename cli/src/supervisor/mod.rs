@@ -16,7 +16,7 @@ use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGTERM};
 use tracing::warn;
 use xtr_model::config::Config;
 
-pub use parts::{agent, forward};
+pub use parts::{agent, forward, unprivileged};
 
 use self::service::Service;
 use crate::query::Endpoint;
@@ -26,7 +26,8 @@ const START_POLL: Duration = Duration::from_millis(2);
 pub fn run(config_path: &Path) -> Result<ExitCode> {
     // So that a path in it reads the same in the running copy.
     let config_path = &std::path::absolute(config_path)?;
-    let run_dir = Config::load(config_path)?.run_dir;
+    let Config { run_dir, metrics, log_format, .. } = Config::load(config_path)?;
+    crate::logging::use_format(log_format);
     let (reload, reloads) = mpsc::sync_channel(1);
     let mut signals = Signals::catch(reload)?;
     let program = std::env::current_exe().context("cannot find this program's file")?;
@@ -37,6 +38,7 @@ pub fn run(config_path: &Path) -> Result<ExitCode> {
         service("forwarder", "forward", Some(Endpoint::forwarder(&run_dir))),
         service("agent", "agent", Some(Endpoint::agent(&run_dir))),
     ];
+    services.extend(metrics.map(|_| service("metrics server", "metrics", None)));
     let outcome = start(&mut services, &run_dir, &mut signals).transpose().unwrap_or_else(|| {
         reload_on_request(config_path, reloads);
         supervise(&mut services, &mut signals)
@@ -92,21 +94,11 @@ fn reload_on_request(config_path: &Path, requests: Receiver<()>) {
     let config_path = config_path.to_owned();
     thread::spawn(move || {
         for () in requests {
-            if let Err(error) = hang_up(&config_path) {
+            if let Err(error) = crate::reload::apply(&config_path) {
                 warn!("cannot reload: {error:#}");
             }
         }
     });
-}
-
-fn hang_up(config_path: &Path) -> Result<()> {
-    let forwarder = Endpoint::forwarder(&Config::load(config_path)?.run_dir);
-    let status: xtr_model::views::ForwarderStatus =
-        forwarder.row(xtr_model::channel::View::Status)?;
-    Ok(nix::sys::signal::kill(
-        nix::unistd::Pid::from_raw(status.pid.cast_signed()),
-        Signal::SIGHUP,
-    )?)
 }
 
 struct Signals(Receiver<i32>);

@@ -42,10 +42,12 @@ pub fn unprivileged(part: &Part) -> Result<Config> {
 }
 
 fn load(part: &Part) -> Result<Config> {
-    match &part.resume {
-        Some(run_dir) => running_copy::load(run_dir),
-        None => Ok(Config::load(&part.file.config)?),
-    }
+    let config = match &part.resume {
+        Some(run_dir) => running_copy::load(run_dir)?,
+        None => Config::load(&part.file.config)?,
+    };
+    crate::logging::use_format(config.log_format);
+    Ok(config)
 }
 
 /// Ends this process when the supervisor ends, even by SIGKILL.

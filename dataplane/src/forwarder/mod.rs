@@ -8,7 +8,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use caps::Capability;
-use nix::sys::resource::{RLIM_INFINITY, Resource, setrlimit};
+use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, setrlimit};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::unistd::geteuid;
@@ -104,6 +104,9 @@ fn check_cpus(config: &Config) -> Result<()> {
 fn reduce_privileges(config: &Config) -> Result<()> {
     // If this is refused and the limit does bite, registering the packet memory says so.
     let _ = setrlimit(Resource::RLIMIT_MEMLOCK, RLIM_INFINITY, RLIM_INFINITY);
+    // Each queue takes a descriptor.
+    let _ = getrlimit(Resource::RLIMIT_NOFILE)
+        .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
     let state_dir = config.state_file.parent().filter(|dir| *dir != "").unwrap_or(Path::new("."));
     (DirBuilder::new().recursive(true).mode(0o700).create(state_dir))
         .with_context(|| format!("cannot make the state-file's folder {}", state_dir.display()))?;

@@ -1,13 +1,15 @@
 //! Driver settings that netlink's routing family does not reach: queues, VLAN offload, promiscuity.
 #![allow(unsafe_code)]
 
-use std::fs;
+use std::fs::{self, OpenOptions};
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use nix::errno::Errno;
 use nix::net::if_::{if_indextoname, if_nametoindex};
+use nix::unistd::geteuid;
 use socket2::{Domain, Socket, Type};
 
 use super::sockopt;
@@ -37,7 +39,8 @@ pub fn restore_leftovers(run_dir: &Path, in_use: impl Fn(&str) -> bool) {
         else {
             continue;
         };
-        match index.parse().ok().filter(|&index| if_nametoindex(name) == Ok(index)) {
+        let is_ours = entry.metadata().is_ok_and(|file| file.uid() == geteuid().as_raw());
+        match index.parse().ok().filter(|&index| is_ours && if_nametoindex(name) == Ok(index)) {
             Some(_) if in_use(name) => {}
             Some(index) => {
                 if let Ok(mut device) = Device::open(index) {
@@ -83,7 +86,7 @@ impl Device {
         let reminder = run_dir.join(format!("{REMINDER}{}.{}", self.index, self.name()?));
         if self.ethtool([GET_FLAGS, 0])?[1] & STRIP_VLAN != 0 || reminder.exists() {
             // If this fails, only a crash forgets the setting.
-            let _ = fs::File::create_new(&reminder);
+            let _ = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&reminder);
             self.reminder = Some(reminder);
         }
         Ok(self.set_vlan_stripping(false)?)

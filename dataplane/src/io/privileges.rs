@@ -2,8 +2,8 @@
 
 use anyhow::{Context, Result, ensure};
 use caps::Capability::{
-    self, CAP_BPF, CAP_DAC_READ_SEARCH, CAP_IPC_LOCK, CAP_NET_ADMIN, CAP_NET_RAW, CAP_PERFMON,
-    CAP_SETPCAP, CAP_SYS_ADMIN,
+    self, CAP_BPF, CAP_DAC_OVERRIDE, CAP_DAC_READ_SEARCH, CAP_IPC_LOCK, CAP_NET_ADMIN, CAP_NET_RAW,
+    CAP_PERFMON, CAP_SETPCAP, CAP_SYS_ADMIN,
 };
 use caps::{CapSet, CapsHashSet};
 
@@ -34,6 +34,12 @@ pub fn reduce(also_needed: impl IntoIterator<Item = Capability>) -> Result<()> {
         }
     }
     keep_only(&(&kept & &held))
+}
+
+/// For a thread that is made before the forwarder starts, and only asks it for views: leaves it
+/// able to open the socket, whoever is given that, and no more.
+pub fn keep_only_file_access() -> Result<()> {
+    keep_only(&(&caps::read(None, CapSet::Effective)? & &[CAP_DAC_OVERRIDE].into()))
 }
 
 /// Leaves the calling thread with none.

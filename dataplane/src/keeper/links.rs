@@ -63,16 +63,21 @@ impl Keeper {
         if has_closed {
             self.redeal(now)?;
         }
-        let mut has_changed = false;
+        let (mut has_changed, mut lost) = (false, News::default());
         for index in 0..self.underlay.interfaces.len() {
             let interface = &self.underlay.interfaces[index];
             if interface.bound.is_none() && (interface.fault.is_none() || now >= self.next_retry) {
+                let (id, was_up) = (interface.id, interface.link.is_up);
                 has_changed |= self.mend(index);
+                if was_up && !self.underlay.interfaces[index].is_taken() {
+                    lost.links.push((id, false));
+                }
             }
         }
         if has_changed {
             self.next_retry = self.started.elapsed() + RETRY_AFTER;
             self.redeal(now)?;
+            self.react(lost, now)?;
             let news = self.underlay.read_all(&mut self.writer);
             self.react(news, now)?;
         }
