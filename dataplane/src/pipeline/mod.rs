@@ -236,7 +236,7 @@ impl<'a> Pass<'a> {
         if self.attempt == Attempt::First
             || !matches!(notice, Notice::Seen { .. } | Notice::Learn { .. })
         {
-            self.notices.send(notice, self.sender, 1000, self.now);
+            self.notices.send(notice, self.sender, self.view.topology.request_rate, self.now);
         }
     }
 

@@ -169,6 +169,8 @@ pub struct Vrf {
 pub struct Topology {
     pub underlay: config::Underlay,
     pub has_mapping_system: bool,
+    /// The agent's limit on Map-Requests a second.
+    pub request_rate: u32,
     pub interfaces: Vec<Interface>,
     pub ports: Vec<Port>,
     pub segments: Vec<Segment>,
@@ -211,6 +213,7 @@ impl Topology {
         let mut topology = Self {
             underlay: config.underlay.clone(),
             has_mapping_system: config.mapping.is_some(),
+            request_rate: config.mapping.as_ref().map_or(1000, |mapping| mapping.request_rate),
             interfaces: config
                 .underlay
                 .interfaces

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::{MappingSystem, Policy};
+use super::{MappingSystem, Policy, Probing};
 use crate::{Iid, Locator, MacAddr, Mapping, Rloc, Sgt, Vni};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -23,6 +23,7 @@ pub struct Config {
     pub underlay: Underlay,
     pub workers: Workers,
     pub mapping: Option<MappingSystem>,
+    pub probing: Probing,
     pub vrfs: Vec<Vrf>,
     pub segments: Vec<Segment>,
     pub ports: Vec<Port>,

@@ -28,6 +28,7 @@ pub const KEYS: &[&str] = &[
     "log",
     "database",
     "route",
+    "probing",
 ];
 const DEFAULT_RUN_DIR: &str = "/run/xtr";
 /// The room in a `sockaddr_un`, less the closing zero.
@@ -57,6 +58,7 @@ pub fn read(root: Field) -> Result<Config> {
         user: file.optional("user", values::name)?,
         metrics: file.optional("metrics", metrics)?,
         log_format: file.optional("log", log_format)?.unwrap_or_default(),
+        probing: file.optional("probing", mapping_system::probing)?.unwrap_or_default(),
         database,
         run_dir,
         underlay,

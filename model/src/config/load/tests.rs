@@ -62,17 +62,14 @@ fn what_is_left_out_gets_its_default() {
     assert_eq!(config.run_dir, Path::new("/run/xtr"));
     assert_eq!(config.underlay.udp_ports, UdpPorts { vxlan: 4789, vxlan_gpe: 4790, lisp: 4341 });
     assert!(config.underlay.ipv6_accept_zero_checksum && !config.underlay.ipv6_send_zero_checksum);
-    let address = "192.0.2.100".parse().unwrap();
+    let address: std::net::IpAddr = "192.0.2.100".parse().unwrap();
     let auth = AuthAlgorithm::HmacSha256;
-    let mapping = MappingSystem {
-        resolvers: vec![address],
-        servers: vec![MapServer { address, key: Secret::new(KEY), auth, proxy_reply: true }],
-        request_rate: 1000,
-        register_interval: Duration::from_secs(60),
-        ttl_minutes: 1440,
-        mac_afi: 6,
-    };
-    assert_eq!(config.mapping, Some(mapping));
+    let mapping = config.mapping.as_ref().unwrap();
+    let server = &mapping.servers[0];
+    assert_eq!((&mapping.resolvers[..], server.address), (&[address][..], address));
+    assert_eq!((&server.key, server.auth, server.proxy_reply), (&Secret::new(KEY), auth, true));
+    assert_eq!((mapping.request_rate, mapping.ttl_minutes, mapping.mac_afi), (1000, 1440, 6));
+    assert_eq!(mapping.register_interval, Duration::from_secs(60));
     let instance = config.vrfs[0].instance;
     assert_eq!((instance.vni.get(), instance.dont_learn), (100, true));
     let segment = &config.segments[0];
