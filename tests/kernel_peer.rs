@@ -78,7 +78,7 @@ fn a_vxlan_device_finds_routed_hosts_by_arp_and_nd() {
 }
 
 /// Machine 2, with a bridge that joins a VXLAN device to host 20. `ends` says where it floods.
-fn kernel_bridge(fabric: &Fabric, ends: &str) -> (Machine, Host) {
+pub fn kernel_bridge(fabric: &Fabric, ends: &str) -> (Machine, Host) {
     let peer = fabric.attach(2);
     let host = fabric.host(&peer, "eth1", 1, 20);
     peer.sh(&format!(

@@ -117,3 +117,28 @@ impl IcmpHeader {
         self
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::ip::Ipv4Header;
+
+    #[test]
+    fn a_too_big_report_counts_only_if_it_quotes_a_longer_udp_datagram() {
+        let mut message = vec![3, 4, 0, 0, 0, 0, 0x05, 0x78];
+        let ip = etherparse::PacketBuilder::ipv4([198, 18, 0, 1], [198, 18, 0, 2], 9);
+        ip.udp(50_000, 4789).write(&mut message, &[0; 1373]).unwrap();
+        message.truncate(36);
+        let report = TooBigReport::parse::<Ipv4Header>(&message).unwrap();
+        assert_eq!((report.mtu, report.destination_port), (1400, 4789));
+        assert_eq!(report.destination, IpAddr::from([198, 18, 0, 2]));
+
+        // Another type, another code, an MTU that the datagram fits, and TCP.
+        for (at, byte) in [(0, 11), (1, 3), (7, 0x79), (17, 6)] {
+            let mut other = message.clone();
+            other[at] = byte;
+            assert_eq!(TooBigReport::parse::<Ipv4Header>(&other), None, "{at}");
+        }
+        assert!((0..36).all(|len| TooBigReport::parse::<Ipv4Header>(&message[..len]).is_none()));
+    }
+}
