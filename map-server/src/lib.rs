@@ -1,15 +1,25 @@
 //! A small LISP Map-Server and Map-Resolver.
 //!
-//! [`Server`] takes datagrams and the time, and owns no socket; [`run`] is the loop around it.
+//! [`Server`] takes messages and the time, and owns no socket; [`run`] is the loop around it.
 
+mod answers;
+mod changes;
+mod flows;
+mod limiter;
 mod notices;
+mod refusal;
 mod register;
 mod registry;
+mod reload;
+mod replay;
 mod resolve;
 mod server;
+mod sessions;
 mod shell;
 mod sites;
-mod waiters;
+mod subscriptions;
+mod watchers;
 
 pub use server::Server;
-pub use shell::run;
+pub use sessions::StreamOutput;
+pub use shell::{run, run_file};

@@ -1,25 +1,29 @@
-//! Unsolicited Map-Notifies: a host has moved, or a replication list has changed.
+//! Unsolicited Map-Notifies: a host has moved, or a replication list or a path has changed.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use xtr_model::Eid;
 use xtr_model::lisp::{Route, decode_eid};
-use xtr_wire::control::{Authentication, MacAfi, MapNotify, Message, verify};
+use xtr_wire::control::{Authentication, MacAfi, MapNotify, PORT};
 
-use crate::server::{Server, TIMER_BATCH};
-use crate::sites::SiteId;
+use crate::registry::removal;
+use crate::server::{RATE_PAUSE, Server, TIMER_BATCH};
+use crate::sites::KeyOwner;
 
 pub const MAX_NOTICES: usize = 1 << 18;
 
-/// The seconds from each transmission to the next (RFC 9301 §5.7).
-const RETRANSMIT_AFTER: [u64; 6] = [3, 3, 3, 6, 12, 24];
+/// The time from each transmission to the next (RFC 9301 §5.7).
+pub const RETRANSMIT_AFTER: [Duration; 6] = {
+    let seconds = Duration::from_secs;
+    [seconds(3), seconds(3), seconds(3), seconds(6), seconds(12), seconds(24)]
+};
 
 /// How to write to a node: the way it wrote to us.
 #[derive(Clone, Copy)]
 pub struct Contact {
     pub route: Route,
-    pub site: SiteId,
+    pub keys: KeyOwner,
     pub authentication: Authentication,
     pub mac_afi: MacAfi,
 }
@@ -30,18 +34,31 @@ impl Contact {
     }
 }
 
+pub fn on_control_port(route: Route) -> Route {
+    Route { peer: SocketAddr::new(route.peer.ip(), PORT), ..route }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum News {
+    /// Where a host is now, for a node that still believes it to be its own.
+    Displaced,
+    /// Where a host is now, for a node that had it.
+    Place,
+    /// A mapping, or that it is gone, for a node that forwards by it.
+    Mapping,
+}
+
 /// Each transmission carries the mapping as it is then, so a late one cannot mislead.
 pub struct Notice {
     to: Contact,
     nonce: u64,
     sent: usize,
-    /// The receiver still believes that the EID is its own.
-    displaced: bool,
+    news: News,
 }
 
 impl Server {
-    pub(crate) fn post_notice(&mut self, now: Instant, eid: Eid, to: Contact, displaced: bool) {
-        let notice = Notice { to, nonce: rand::random(), sent: 0, displaced };
+    pub(crate) fn post_notice(&mut self, now: Instant, eid: Eid, to: Contact, news: News) {
+        let notice = Notice { to, nonce: rand::random(), sent: 0, news };
         if self.notices.insert((eid, to.address()), now, notice).is_some() {
             self.count("notices-evicted");
         }
@@ -55,10 +72,11 @@ impl Server {
     /// mere refresh. If so it is told again. This holds once, as some peers never acknowledge.
     pub(crate) fn is_unaware_of_move(&mut self, now: Instant, eid: Eid, sender: Contact) -> bool {
         let key = (eid, sender.address());
-        let Some(notice) = self.notices.get_mut(&key).filter(|notice| notice.displaced) else {
+        let Some(notice) = self.notices.get_mut(&key).filter(|old| old.news == News::Displaced)
+        else {
             return false;
         };
-        *notice = Notice { to: sender, sent: 0, displaced: false, ..*notice };
+        *notice = Notice { to: sender, sent: 0, news: News::Place, ..*notice };
         self.notices.reschedule(&key, now);
         true
     }
@@ -66,30 +84,39 @@ impl Server {
     pub(crate) fn send_notices(&mut self, now: Instant) {
         for _ in 0..TIMER_BATCH {
             let Some((key @ (eid, _), notice)) = self.notices.pop_due(now) else { break };
-            let Notice { to, nonce, sent, .. } = notice;
-            let record = self.registry.record(eid, to.mac_afi);
+            let Notice { to, nonce, mut sent, news } = notice;
+            let gone = || (news == News::Mapping).then(|| removal(eid, to.mac_afi));
+            let record = self.registry.record(eid, to.mac_afi).or_else(gone);
             let Some(record) = record.filter(|_| sent <= RETRANSMIT_AFTER.len()) else { continue };
-            let (authentication, records) = (to.authentication, vec![record]);
-            let notify = MapNotify { nonce, authentication, records, identity: None };
-            let bytes = Message::Notify(notify).to_signed_bytes(self.sites[to.site].key.expose());
-            self.send("notices", to.route, bytes);
+            if self.sessions.is_open(to.address()) {
+                self.send_mapping(to.address(), record);
+                self.count("notices");
+                sent = RETRANSMIT_AFTER.len();
+            } else if self.signed_limiter.take(now, to.address()) {
+                self.send_notify("notices", to, nonce, vec![record]);
+            } else {
+                self.notices.insert(key, now + RATE_PAUSE, notice);
+                continue;
+            }
             // After the last try it lingers, to catch the receiver's next refresh.
-            let wait = RETRANSMIT_AFTER.get(sent).copied().map(Duration::from_secs);
-            let next = now + wait.unwrap_or(self.registration_timeout);
-            self.notices.insert(key, next, Notice { sent: sent + 1, ..notice });
+            let wait = RETRANSMIT_AFTER.get(sent).copied().unwrap_or(self.registration_timeout);
+            self.notices.insert(key, now + wait, Notice { sent: sent + 1, ..notice });
         }
     }
 
-    pub(crate) fn handle_ack(&mut self, route: Route, ack: &MapNotify, bytes: &[u8]) {
-        let eid = ack.records.first().and_then(|record| decode_eid(&record.eid));
-        let settled = eid.map(|eid| (eid, route.peer.ip())).filter(|key| {
-            self.notices.get(key).is_some_and(|notice| {
-                notice.nonce == ack.nonce && verify(bytes, self.sites[notice.to.site].key.expose())
-            })
-        });
-        match settled.and_then(|key| self.notices.remove(&key)) {
-            Some(_) => self.count("notices-acknowledged"),
-            None => self.count("ignored-acknowledgement"),
+    pub(crate) fn handle_ack(&mut self, now: Instant, route: Route, ack: &MapNotify, bytes: &[u8]) {
+        let Some(eid) = ack.records.first().and_then(|record| decode_eid(&record.eid)) else {
+            return self.count("ignored-acknowledgement");
+        };
+        let from = route.peer.ip();
+        let notice = self.notices.get(&(eid, from)).filter(|notice| notice.nonce == ack.nonce);
+        if notice.is_some_and(|notice| self.is_signed_by(notice.to, bytes)) {
+            self.notices.remove(&(eid, from));
+            self.count("notices-acknowledged");
+        } else if self.settle_publication(now, (from, ack.nonce, eid), bytes) {
+            self.count("publications-acknowledged");
+        } else {
+            self.count("ignored-acknowledgement");
         }
     }
 }

@@ -2,43 +2,40 @@
 
 use std::time::{Duration, Instant};
 
-use ahash::AHashMap;
+use ahash::{AHashMap, AHashSet};
 use tracing::info;
-use xtr_model::Eid;
-use xtr_model::lisp::{
-    MAX_REPLICAS, Route, decode_eid, is_host, is_replication_list, mac_afi_of, rlocs_in,
-};
-use xtr_wire::control::{MapNotify, MapRegister, Message, Record, verify};
+use xtr_model::lisp::{MAX_REPLICAS, Route, decode_eid, is_group, is_host, mac_afi_of, rlocs_in};
+use xtr_model::{Eid, EidAddress};
+use xtr_wire::control::{Address, MapNotify, MapRegister, Message, Record, verify};
 
-use crate::notices::Contact;
+use crate::changes::Change;
+use crate::flows::destination_of;
+use crate::notices::{Contact, News, on_control_port};
+use crate::refusal::Refusal;
 use crate::registry::Registrant;
+use crate::replay::Freshness;
 use crate::server::{Server, TIMER_BATCH};
-use crate::sites::SiteId;
+use crate::sites::{KeyOwner, SiteId};
 
 const LONGEST_TTL_MINUTES: u32 = 1440;
+/// The timeout of a registration that a connection keeps alive.
+pub const WHILE_CONNECTED: Duration = Duration::from_hours(100 * 365 * 24);
 
-#[derive(Clone, Copy)]
-enum Refusal {
-    Algorithm,
-    EidKind,
-    NoSite,
-    WrongKey,
-    NoLocators,
-    Full,
-    Stale,
+/// A Map-Register, and what its records have shown of it so far.
+pub struct Received<'a> {
+    route: Route,
+    register: &'a MapRegister,
+    bytes: &'a [u8],
+    over_tcp: bool,
+    verified: AHashMap<SiteId, bool>,
+    freshness: Option<Freshness>,
 }
 
-impl Refusal {
-    fn counter_and_cause(self) -> (&'static str, &'static str) {
-        match self {
-            Self::Algorithm => ("refused-algorithm", "it has no HMAC-SHA-1 or HMAC-SHA-256"),
-            Self::EidKind => ("refused-eid-kind", "this kind of EID is not supported"),
-            Self::NoSite => ("refused-no-site", "no site's `eids` hold it"),
-            Self::WrongKey => ("refused-key", "its key is not that of a site that holds it"),
-            Self::NoLocators => ("refused-no-locators", "it has no locators"),
-            Self::Full => ("refused-full", "the table of registrations is full"),
-            Self::Stale => ("refused-stale", "the host has moved, which the sender does not know"),
-        }
+impl<'a> Received<'a> {
+    pub fn new(route: Route, register: &'a MapRegister, bytes: &'a [u8], over_tcp: bool) -> Self {
+        // A stream is in order, and its handshake shows that the sender has its address.
+        let freshness = over_tcp.then_some(Freshness::New);
+        Self { route, register, bytes, over_tcp, verified: AHashMap::new(), freshness }
     }
 }
 
@@ -50,183 +47,247 @@ impl Server {
         mut register: MapRegister,
         bytes: &[u8],
     ) {
-        let mut verified = AHashMap::new();
-        let mut signer = None;
         let mut records = std::mem::take(&mut register.records);
+        if records.is_empty() {
+            return self.count("ignored-malformed");
+        }
+        let mut message = Received::new(route, &register, bytes, false);
+        let mut sender = None;
         records.retain(|record| {
-            let eid = decode_eid(&record.eid);
-            let outcome = eid.ok_or(Refusal::EidKind).and_then(|eid| {
-                let site = self.authorize(eid, &register, bytes, &mut verified)?;
-                let claim = self.claim(now, route, site, &register, record);
-                if record.ttl_minutes == 0 {
-                    self.withdraw(now, eid, &claim);
-                } else {
-                    self.admit(now, eid, claim)?;
-                }
-                Ok(site)
-            });
-            match outcome {
-                Ok(site) => signer = Some(site),
-                Err(refusal) => self.refuse(now, route, eid, refusal),
-            }
-            outcome.is_ok()
+            let outcome = self.take_record(now, &mut message, record);
+            outcome.inspect(|&(_, contact)| sender = Some(contact)).is_ok()
         });
-        if let Some(site) = signer.filter(|_| register.want_notify) {
+        let Some(sender) = sender else { return };
+        self.nodes.insert(sender.address(), now + self.registration_timeout, sender);
+        if register.want_notify {
             let MapRegister { nonce, authentication, identity, .. } = register;
             let notify = Message::Notify(MapNotify { nonce, authentication, records, identity });
-            self.send(
-                "confirmations",
-                route,
-                notify.to_signed_bytes(self.sites[site].key.expose()),
-            );
+            match self.signed_limiter.take(now, sender.address()) {
+                true => self.send_signed("confirmations", sender, &notify),
+                false => self.count("dropped-rate-limit"),
+            }
         }
     }
 
+    /// Registers or withdraws one record, or logs why not.
+    pub(crate) fn take_record(
+        &mut self,
+        now: Instant,
+        message: &mut Received,
+        record: &Record,
+    ) -> Result<(Eid, Contact), Refusal> {
+        let eid = decode_eid(&record.eid).map(without_any_source);
+        let outcome = eid.ok_or(Refusal::EidKind).and_then(|eid| {
+            let site = self.authorize(eid, message)?;
+            let claim = self.claim(now, message, site, record);
+            let contact = claim.contact;
+            if self.is_replay(now, message, eid, &claim) {
+                return Err(Refusal::Replay);
+            }
+            match record.ttl_minutes {
+                0 => self.withdraw(now, eid, &claim),
+                _ => self.admit(now, eid, claim, message.over_tcp)?,
+            }
+            Ok((eid, contact))
+        });
+        outcome.inspect_err(|&refusal| self.refuse(now, message.route, eid, refusal))
+    }
+
     /// A site that holds `eid` and whose key signed the message. Each key is tried once.
-    fn authorize(
-        &self,
-        eid: Eid,
-        register: &MapRegister,
-        bytes: &[u8],
-        verified: &mut AHashMap<SiteId, bool>,
-    ) -> Result<SiteId, Refusal> {
-        if !register.authentication.is_supported() {
-            return Err(Refusal::Algorithm);
+    fn authorize(&self, eid: Eid, message: &mut Received) -> Result<SiteId, Refusal> {
+        let authentication = message.register.authentication;
+        if !authentication.is_supported() {
+            return Err(Refusal::Algorithm(authentication));
         }
         let mut refusal = Refusal::NoSite;
         for site in self.sites.allowed_to_register(eid) {
-            let key = self.sites[site].key.expose();
-            if *verified.entry(site).or_insert_with(|| verify(bytes, key)) {
+            let Some(key) = self.sites.key(KeyOwner::Site(site), authentication.key_id) else {
+                refusal = Refusal::KeyId(site, authentication.key_id);
+                continue;
+            };
+            if *message.verified.entry(site).or_insert_with(|| verify(message.bytes, key)) {
                 return Ok(site);
             }
-            refusal = Refusal::WrongKey;
+            refusal = Refusal::WrongKey(site);
         }
         Err(refusal)
     }
 
-    fn claim(
-        &self,
-        now: Instant,
-        route: Route,
-        site: SiteId,
-        register: &MapRegister,
-        record: &Record,
-    ) -> Registrant {
+    fn claim(&self, now: Instant, message: &Received, site: SiteId, record: &Record) -> Registrant {
+        let Received { route, register, over_tcp, .. } = *message;
         let timeout = match register.ttl_is_timeout {
+            _ if over_tcp => WHILE_CONNECTED,
             true => cache_lifetime(record.ttl_minutes),
             false => self.registration_timeout,
         };
-        let mac_afi = mac_afi_of(&record.eid.address);
+        let contact = Contact {
+            route: if over_tcp { on_control_port(route) } else { route },
+            keys: KeyOwner::Site(site),
+            authentication: register.authentication,
+            mac_afi: mac_afi_of(&record.eid.address),
+        };
         Registrant {
-            contact: Contact { route, site, authentication: register.authentication, mac_afi },
+            contact,
+            site,
             xtr_id: register.identity.map(|identity| identity.xtr_id).filter(|&id| id != 0),
             proxy_reply: register.proxy_reply,
+            security_capable: register.security_capable,
             merge: register.merge,
             ttl_minutes: record.ttl_minutes,
+            version: record.version,
             locators: record.locators.clone(),
             expires: now + timeout,
         }
     }
 
-    fn admit(&mut self, now: Instant, eid: Eid, new: Registrant) -> Result<(), Refusal> {
-        let contact = new.contact;
+    fn is_replay(
+        &mut self,
+        now: Instant,
+        message: &mut Received,
+        eid: Eid,
+        claim: &Registrant,
+    ) -> bool {
+        let Received { route, register, bytes, .. } = *message;
+        let freshness = message.freshness.get_or_insert_with(|| {
+            self.replays.judge(now, self.registration_timeout, (route, claim.site), register, bytes)
+        });
+        if *freshness != Freshness::Seen {
+            return *freshness == Freshness::Replayed;
+        }
+        let (present, sender) = (self.registry.registrants(eid), route.peer.ip());
+        match present.iter().find(|old| old.is_same_node(claim)) {
+            Some(own) => !own.says_the_same(claim) || own.contact.address() != sender,
+            None if claim.ttl_minutes == 0 => false,
+            None => {
+                self.replays.has_ended(eid, sender)
+                    || present.iter().any(|old| !old.coexists_with(claim, eid))
+            }
+        }
+    }
+
+    fn admit(
+        &mut self,
+        now: Instant,
+        eid: Eid,
+        new: Registrant,
+        over_tcp: bool,
+    ) -> Result<(), Refusal> {
+        let (contact, xtr_id) = (new.contact, new.xtr_id);
         let present = self.registry.registrants(eid);
-        let own = present.iter().find(|old| old.is_same_node(&new));
-        let (renewal, changed) =
-            (own.is_some(), own.is_none_or(|own| own.locators != new.locators));
+        let own = present.iter().position(|old| old.is_same_node(&new));
+        let unchanged = own.filter(|&at| present[at].says_the_same(&new));
         let first = present.is_empty();
         if new.locators.is_empty() {
             return Err(Refusal::NoLocators);
         }
-        if !self.registry.has_room_for(eid) || !renewal && present.len() == MAX_REPLICAS {
+        if new.locators.iter().any(|locator| has_loop(&locator.address)) {
+            return Err(Refusal::Loop);
+        }
+        if !self.registry.has_room_for(eid) || own.is_none() && present.len() == MAX_REPLICAS {
             return Err(Refusal::Full);
         }
-        if !renewal && self.is_unaware_of_move(now, eid, contact) && !first {
+        // Over TCP nothing is refreshed, so each registration is news.
+        if own.is_none() && !over_tcp && self.is_unaware_of_move(now, eid, contact) && !first {
             return Err(Refusal::Stale);
         }
-        if changed {
-            let (site, rlocs) = (&self.sites[contact.site].name, rlocs_in(&new.locators));
-            info!("registered {eid} from {} for site {site}, RLOCs {rlocs:?}", contact.address());
-        }
-        self.count(if renewal { "renewed" } else { "registered" });
-
-        let xtr_id = new.xtr_id;
-        let goes = |old: &Registrant, new: Option<&Registrant>| {
-            new.is_some_and(|new| old.is_same_node(new) || !coexist(eid, old, new))
-        };
-        let gone = self.registry.replace(eid, goes, Some(new));
+        self.count(if own.is_some() { "renewed" } else { "registered" });
         if is_host(eid) {
             self.cancel_notice(eid, contact);
-            let is_other = |old: &Contact| old.address() != contact.address();
-            for old in gone.iter().filter(|old| old.xtr_id.is_none() || old.xtr_id != xtr_id) {
-                if is_other(&old.contact) {
-                    info!("{eid} moved from {} to {}", old.contact.address(), contact.address());
-                    self.post_notice(now, eid, old.contact, true);
-                }
-            }
-            if let Some(last) = self.last_owners.remove(&eid).filter(is_other) {
-                self.post_notice(now, eid, last, false);
+        }
+        if let Some(at) = unchanged {
+            let old = self.registry.edit(eid, |all| std::mem::replace(&mut all[at], new));
+            self.release(eid, &old);
+            return Ok(());
+        }
+
+        let (site, rlocs) = (self.sites.name(new.site), rlocs_in(&new.locators));
+        info!("registered {eid} from {} for site {site}, RLOCs {rlocs:?}", contact.address());
+        let gone: Vec<_> = self.registry.edit(eid, |all| {
+            let goes =
+                |old: &mut Registrant| old.is_same_node(&new) || !old.coexists_with(&new, eid);
+            let gone = all.extract_if(.., goes).collect();
+            all.push(new);
+            gone
+        });
+        let is_other = |old: &Contact| old.address() != contact.address();
+        let displaced = gone.iter().filter(|old| old.xtr_id.is_none() || old.xtr_id != xtr_id);
+        let displaced: Vec<_> = displaced.map(|old| old.contact).filter(is_other).collect();
+        let moved = is_host(eid) && !displaced.is_empty();
+        self.handle_change(now, eid, &gone, if moved { Change::HostLeft } else { Change::Other });
+        for old in displaced {
+            self.replays.note_end(now, eid, old.address());
+            if moved {
+                info!("{eid} moved from {} to {}", old.address(), contact.address());
+                self.post_notice(now, eid, old, News::Displaced);
             }
         }
-        if changed {
-            self.announce_list(now, eid);
-        }
-        if first {
-            self.wake_waiters(eid);
+        if let Some(last) = self.last_owners.remove(&eid).filter(is_other) {
+            self.post_notice(now, eid, last, News::Place);
         }
         Ok(())
     }
 
     /// Removes the sender's own registration, and nobody else's.
     fn withdraw(&mut self, now: Instant, eid: Eid, sender: &Registrant) {
-        for old in self.registry.replace(eid, |old, _| old.is_same_node(sender), None) {
+        for old in self.remove_registrants(now, eid, |old| old.is_same_node(sender)) {
             info!("withdrawn {eid} by {}", old.contact.address());
             self.count("withdrawn");
+            self.replays.note_end(now, eid, old.contact.address());
             if is_host(eid) && self.registry.registrants(eid).is_empty() {
                 self.last_owners.insert(eid, now + cache_lifetime(old.ttl_minutes), old.contact);
             }
-            self.announce_list(now, eid);
         }
     }
 
     pub(crate) fn expire_registrations(&mut self, now: Instant) {
         for _ in 0..TIMER_BATCH {
             let Some(eid) = self.registry.due(now) else { break };
-            for old in self.registry.replace(eid, |old, _| old.expires <= now, None) {
+            for old in self.remove_registrants(now, eid, |old| old.expires <= now) {
                 info!("expired {eid} from {}: it was not renewed", old.contact.address());
                 self.count("expired");
             }
-            self.announce_list(now, eid);
         }
     }
 
-    /// If `eid` is a replication list, tells its members what it holds now.
-    fn announce_list(&mut self, now: Instant, eid: Eid) {
-        if is_replication_list(eid) {
-            let members = self.registry.registrants(eid).iter().map(|member| member.contact);
-            for member in members.collect::<Vec<_>>() {
-                self.post_notice(now, eid, member, false);
-            }
+    pub(crate) fn remove_registrants(
+        &mut self,
+        now: Instant,
+        eid: Eid,
+        goes: impl Fn(&Registrant) -> bool,
+    ) -> Vec<Registrant> {
+        let gone: Vec<_> =
+            self.registry.edit(eid, |all| all.extract_if(.., |old| goes(old)).collect());
+        if !gone.is_empty() {
+            let left = is_host(eid) && self.registry.registrants(eid).is_empty();
+            self.handle_change(
+                now,
+                eid,
+                &gone,
+                if left { Change::HostLeft } else { Change::Other },
+            );
         }
-    }
-
-    fn refuse(&mut self, now: Instant, route: Route, eid: Option<Eid>, refusal: Refusal) {
-        let (counter, cause) = refusal.counter_and_cause();
-        let what = eid.map_or_else(|| "a record".to_owned(), |eid| eid.to_string());
-        self.count(counter);
-        self.warn(now, format_args!("refused {what} from {}: {cause}", route.peer.ip()));
+        gone
     }
 }
 
-/// Whether two nodes can both hold `eid`. A host is in one place, but a prefix may lie behind
-/// several borders. Without xTR-IDs, a second border looks just like the first with a new address.
-fn coexist(eid: Eid, old: &Registrant, new: &Registrant) -> bool {
-    is_replication_list(eid)
-        || old.merge && new.merge
-        || !is_host(eid) && old.xtr_id.is_some() && new.xtr_id.is_some()
-        || old.shares_an_rloc(new)
+/// A flow from any source is just its destination.
+fn without_any_source(eid: Eid) -> Eid {
+    match eid.address {
+        EidAddress::Flow(flow) if flow.source.prefix_len() == 0 && !is_group(eid) => {
+            destination_of(eid)
+        }
+        _ => eid,
+    }
 }
 
-fn cache_lifetime(ttl_minutes: u32) -> Duration {
+/// draft-ietf-lisp-te §5.4.
+fn has_loop(address: &Address) -> bool {
+    let mut visited = AHashSet::new();
+    address.path().unwrap_or_default().iter().any(|hop| !visited.insert(&hop.address))
+        || address.replicas().unwrap_or_default().iter().any(|replica| has_loop(&replica.address))
+}
+
+/// How long an ITR keeps a record with this TTL.
+pub fn cache_lifetime(ttl_minutes: u32) -> Duration {
     Duration::from_mins(ttl_minutes.min(LONGEST_TTL_MINUTES).into())
 }

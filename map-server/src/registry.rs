@@ -4,21 +4,27 @@ use std::time::Instant;
 
 use xtr_model::Eid;
 use xtr_model::lisp::{
-    PrefixIndex, Timed, encode_eid, is_replication_list, replication_locator, rlocs_in,
+    MAX_REPLICAS, PrefixIndex, Timed, encode_eid, is_group, is_host, is_replication_list,
+    member_locator, members_in, rlocs_in,
 };
 use xtr_wire::control::{LocatorRecord, MacAfi, Record};
 
+use crate::flows::{Flows, halves};
 use crate::notices::Contact;
+use crate::sites::SiteId;
 
 const MAX_EIDS: usize = 1 << 21;
 
 /// One node's claim to an EID.
 pub struct Registrant {
     pub contact: Contact,
+    pub site: SiteId,
     pub xtr_id: Option<u128>,
     pub proxy_reply: bool,
+    pub security_capable: bool,
     pub merge: bool,
     pub ttl_minutes: u32,
+    pub version: u16,
     pub locators: Vec<LocatorRecord>,
     pub expires: Instant,
 }
@@ -30,26 +36,52 @@ impl Registrant {
             || self.xtr_id.is_some() && self.xtr_id == other.xtr_id
     }
 
+    pub fn says_the_same(&self, other: &Self) -> bool {
+        (self.ttl_minutes, self.version, &self.locators)
+            == (other.ttl_minutes, other.version, &other.locators)
+    }
+
+    /// Whether two nodes can both hold `eid`. A host is in one place, but a prefix may lie behind
+    /// several borders. Without xTR-IDs, a second border looks just like the first with a new
+    /// address.
+    pub fn coexists_with(&self, other: &Self, eid: Eid) -> bool {
+        is_replication_list(eid)
+            || self.merge && other.merge
+            || !is_host(eid) && self.xtr_id.is_some() && other.xtr_id.is_some()
+            || self.shares_an_rloc(other)
+    }
+
     /// The nodes of a multihomed site each register all of its locators.
-    pub fn shares_an_rloc(&self, other: &Self) -> bool {
+    fn shares_an_rloc(&self, other: &Self) -> bool {
         let theirs = rlocs_in(&other.locators);
         rlocs_in(&self.locators).iter().any(|rloc| theirs.contains(rloc))
     }
 }
 
 pub struct Registry {
-    /// The latest registrant comes last. An entry is due when its first registrant expires.
+    /// The registrant that changed last comes last. An entry is due when its first one expires.
     entries: Timed<Eid, Vec<Registrant>>,
     pub prefixes: PrefixIndex,
+    pub flows: Flows,
+    groups: Flows,
 }
 
 impl Registry {
     pub fn new() -> Self {
-        Self { entries: Timed::with_limit(MAX_EIDS), prefixes: PrefixIndex::default() }
+        Self {
+            entries: Timed::with_limit(MAX_EIDS),
+            prefixes: PrefixIndex::default(),
+            flows: Flows::default(),
+            groups: Flows::default(),
+        }
     }
 
     pub fn has_room_for(&self, eid: Eid) -> bool {
         self.entries.has_room_for(&eid)
+    }
+
+    pub fn eids(&self) -> Vec<Eid> {
+        self.entries.keys()
     }
 
     pub fn registrants(&self, eid: Eid) -> &[Registrant] {
@@ -60,24 +92,23 @@ impl Registry {
         if self.entries.contains(&eid) { Some(eid) } else { self.prefixes.longest_match(eid) }
     }
 
-    /// Takes out the registrants of `eid` that `goes` picks, and adds `new`.
-    pub fn replace(
-        &mut self,
-        eid: Eid,
-        goes: impl Fn(&Registrant, Option<&Registrant>) -> bool,
-        new: Option<Registrant>,
-    ) -> Vec<Registrant> {
+    /// The only way to change the registrants of `eid`.
+    pub fn edit<T>(&mut self, eid: Eid, change: impl FnOnce(&mut Vec<Registrant>) -> T) -> T {
         let mut registrants = self.entries.remove(&eid).unwrap_or_else(|| Vec::with_capacity(1));
-        let gone = registrants.extract_if(.., |old| goes(old, new.as_ref())).collect();
-        registrants.extend(new);
-        match registrants.iter().map(|registrant| registrant.expires).min() {
-            Some(expiry) => {
-                self.entries.insert(eid, expiry, registrants);
-                self.prefixes.insert(eid);
-            }
-            None => self.prefixes.remove(eid),
+        let was_present = !registrants.is_empty();
+        let outcome = change(&mut registrants);
+        let expiry = registrants.iter().map(|registrant| registrant.expires).min();
+        if let Some(expiry) = expiry {
+            self.entries.insert(eid, expiry, registrants);
         }
-        gone
+        match (halves(eid), expiry.is_some()) {
+            (_, present) if present == was_present => {}
+            (Some((from, to)), present) if is_group(eid) => self.groups.set(from, to, present),
+            (Some((from, to)), present) => self.flows.set(from, to, present),
+            (None, true) => self.prefixes.insert(eid),
+            (None, false) => self.prefixes.remove(eid),
+        }
+        outcome
     }
 
     pub fn next_expiry(&self) -> Option<Instant> {
@@ -89,27 +120,50 @@ impl Registry {
         self.entries.due(now)
     }
 
-    /// The mapping as the server states it: merged, sorted, and not authoritative.
+    /// The mapping as the server states it: merged, sorted, and not authoritative. An (S,G) has
+    /// the members of every group that holds it, such as (*,G).
     pub fn record(&self, eid: Eid, mac_afi: MacAfi) -> Option<Record> {
-        let registrants = self.entries.get(&eid)?;
-        let latest_first = registrants.iter().rev().flat_map(|registrant| &registrant.locators);
-        let mut locators: Vec<LocatorRecord> = Vec::new();
-        if is_replication_list(eid) {
-            locators.push(replication_locator(rlocs_in(latest_first)));
-        } else {
-            for locator in latest_first {
-                let full = locators.len() == usize::from(u8::MAX);
-                if !full && locators.iter().all(|known| known.address != locator.address) {
-                    locators.push(LocatorRecord { local: false, probed: false, ..locator.clone() });
-                }
+        let registrants: Vec<_> = match halves(eid).filter(|_| is_group(eid)) {
+            Some((source, group)) => {
+                self.groups.covering(source, group).flat_map(|one| self.registrants(one)).collect()
             }
-            locators.sort_by_key(|locator| (locator.address.ip().is_none(), locator.address.ip()));
-        }
+            None => self.registrants(eid).iter().collect(),
+        };
+        let version = registrants.first()?.version;
+        let agreed = registrants.iter().all(|registrant| registrant.version == version);
+        let latest_first = registrants.iter().rev().flat_map(|registrant| &registrant.locators);
+        let locators = if is_replication_list(eid) {
+            let mut members = members_in(latest_first);
+            members.truncate(MAX_REPLICAS);
+            vec![member_locator(&members)]
+        } else {
+            merge(latest_first.collect())
+        };
         Some(Record {
             eid: encode_eid(eid, mac_afi),
             ttl_minutes: registrants.iter().map(|registrant| registrant.ttl_minutes).min()?,
+            version: if agreed { version } else { 0 },
             locators,
             ..Record::default()
         })
     }
+}
+
+/// Where two nodes name one locator, the node that calls it its own is believed, or else the first.
+fn merge(mut offered: Vec<&LocatorRecord>) -> Vec<LocatorRecord> {
+    let mut merged: Vec<LocatorRecord> = Vec::new();
+    offered.sort_by_key(|locator| !locator.local);
+    for locator in offered {
+        let full = merged.len() == usize::from(u8::MAX);
+        if !full && merged.iter().all(|known| known.address != locator.address) {
+            merged.push(LocatorRecord { local: false, probed: false, ..locator.clone() });
+        }
+    }
+    merged.sort_by_key(|locator| (locator.address.ip().is_none(), locator.address.ip()));
+    merged
+}
+
+/// The record that says that `eid` is gone.
+pub fn removal(eid: Eid, mac_afi: MacAfi) -> Record {
+    Record { eid: encode_eid(eid, mac_afi), ttl_minutes: 0, ..Record::default() }
 }

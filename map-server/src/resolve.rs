@@ -3,28 +3,47 @@
 use std::net::SocketAddr;
 use std::time::Instant;
 
-use ipnet::IpNet;
+use xtr_model::Eid;
 use xtr_model::lisp::{
-    Route, decode_eid, encode_eid, first_host, is_replication_list, mac_afi_of, reply_route,
-    rlocs_in, source_for,
+    Route, decode_eid, decode_host, is_replication_list, mac_afi_of, reply_route, rlocs_in,
 };
-use xtr_model::{Eid, EidAddress};
-use xtr_wire::control::{Action, Encapsulated, MapReply, Message, PORT, Record};
+use xtr_wire::control::security::{Opened, Protection, SecurityError, SharedKey};
+use xtr_wire::control::{
+    Action, Address, Encapsulated, MacAfi, MapReply, MapRequest, Message, PORT, Record,
+};
 
+use crate::answers::{Answer, UNREGISTERED_TTL_MINUTES};
+use crate::flows::{halves, prefix_of};
+use crate::registry::Registrant;
 use crate::server::Server;
+use crate::subscriptions::Wish;
+use crate::watchers::{Interest, Role};
 
-/// RFC 9301 §8.3: for an EID that a site may yet register, and for one that none can.
-const UNREGISTERED_TTL_MINUTES: u32 = 1;
-const OUTSIDE_TTL_MINUTES: u32 = 15;
+/// Keeps a reply from being far larger than its request.
+const MAX_RECORDS: usize = 16;
 
-/// What is true of an EID.
-struct Finding {
-    /// The registration that applies.
-    registered: Option<Eid>,
-    /// The widest prefix that can be answered alike without hiding anything.
-    scope: Eid,
-    /// A site may register something better at any moment.
-    provisional: bool,
+/// A Map-Request, and how it came.
+struct Lookup<'a> {
+    arrived: Route,
+    back: Route,
+    ecm: &'a Encapsulated,
+    bytes: &'a [u8],
+    request: &'a MapRequest,
+    /// Set under LISP-SEC.
+    opened: Option<Opened>,
+}
+
+impl Lookup<'_> {
+    fn wish(&self, asked: Eid, mac_afi: MacAfi) -> Option<Wish> {
+        let xtr_id = self.request.identity.filter(|_| self.request.subscribe)?.xtr_id;
+        let interest = Interest { itr: self.back.peer.ip(), asked };
+        Some(Wish { interest, route: self.back, mac_afi, xtr_id, nonce: self.request.nonce })
+    }
+
+    fn eids(&self) -> Vec<(Eid, MacAfi)> {
+        let known = self.request.eids.iter().take(MAX_RECORDS);
+        known.filter_map(|eid| Some((decode_eid(eid)?, mac_afi_of(&eid.address)))).collect()
+    }
 }
 
 impl Server {
@@ -40,106 +59,169 @@ impl Server {
             Ok(_) => return self.count("ignored-unexpected"),
             Err(_) => return self.count("ignored-malformed"),
         };
-        let Some(back) = reply_route(&request, &arrived, &self.listen, ecm.source.port()) else {
+        let opened = match self.open(now, arrived, ecm, request.nonce) {
+            Ok(opened) => opened,
+            Err(error) => {
+                self.count("ignored-security");
+                let (from, fix) = (arrived.peer.ip(), fix_for(error));
+                return self.warn(now, format_args!("ignored a request from {from}: {error}{fix}"));
+            }
+        };
+        let unsubscribes = request.subscribe && request.itr_rlocs == [Address::None];
+        let sender =
+            Route { peer: SocketAddr::new(arrived.peer.ip(), ecm.source.port()), ..arrived };
+        let back = reply_route(&request, &arrived, &self.listen, ecm.source.port());
+        let Some(back) = back.or(unsubscribes.then_some(sender)) else {
             return self.count("ignored-no-itr-rloc");
         };
-        let mut records = Vec::new();
-        for asked in &request.eids {
-            let Some(eid) = decode_eid(asked) else { continue };
-            let mac_afi = mac_afi_of(&asked.address);
-            let finding = self.find(eid);
-            // Passing on a request for several EIDs would make the ITR expect several replies.
-            if let (Some(etr), 1) = (self.etr_for(&finding, arrived), request.eids.len()) {
-                return self.send("requests-forwarded", etr, bytes.to_vec());
-            }
-            let registered = finding.registered.and_then(|eid| self.registry.record(eid, mac_afi));
-            let mut record = registered.unwrap_or_else(|| self.negative(eid));
-            record.eid = encode_eid(finding.scope, mac_afi);
-            if finding.provisional {
-                record.ttl_minutes = UNREGISTERED_TTL_MINUTES;
-                // Any other port is a one-off query.
-                if back.peer.port() == PORT {
-                    self.waiters.add(now, finding.scope, back, mac_afi);
+        let lookup = Lookup { arrived, back, ecm, bytes, request: &request, opened };
+        let eids = lookup.eids();
+        if eids.is_empty() {
+            self.count("ignored-eid-kind");
+        } else if unsubscribes {
+            for (eid, mac_afi) in eids {
+                match lookup.wish(eid, mac_afi) {
+                    Some(wish) => self.unsubscribe(now, wish),
+                    None => self.count("ignored-no-itr-rloc"),
                 }
             }
-            records.push(record);
+        } else if self.reply_limiter.take(now, back.peer.ip()) {
+            self.look_up(now, &lookup, eids);
+        } else {
+            self.count("dropped-rate-limit");
+        }
+    }
+
+    /// The request's one-time key. Without `[resolver]` we answer as a server without LISP-SEC.
+    fn open(
+        &mut self,
+        now: Instant,
+        arrived: Route,
+        ecm: &Encapsulated,
+        nonce: u64,
+    ) -> Result<Option<Opened>, SecurityError> {
+        let Some(data) = &ecm.security else { return Ok(None) };
+        let Some(resolver) = &self.sites.resolver else {
+            let from = arrived.peer.ip();
+            self.warn(now, format_args!("{from} asks for LISP-SEC, which needs a [resolver] key"));
+            return Ok(None);
+        };
+        let protection = Protection::parse(data)?;
+        if let Some(opened) = protection.open_clear() {
+            return resolver
+                .accept_clear_otk
+                .then_some(Some(opened))
+                .ok_or(SecurityError::ClearKey);
+        }
+        let key = resolver.keys.get(protection.key_id).ok_or(SecurityError::WrongKey)?;
+        protection.open(nonce, key.expose()).map(Some)
+    }
+
+    fn look_up(&mut self, now: Instant, lookup: &Lookup, eids: Vec<(Eid, MacAfi)>) {
+        let (mut records, mut etr_cant_sign) = (Vec::new(), false);
+        for (asked, mac_afi) in eids {
+            let answer = self.answer(asked, mac_afi);
+            // Passing on a request for several EIDs would make the ITR expect several replies.
+            let etr_answers = lookup.request.eids.len() == 1 && self.is_for_an_etr(asked, &answer);
+            let wish = lookup.wish(asked, mac_afi).filter(|_| !etr_answers);
+            if wish.is_some_and(|wish| self.subscribe(now, wish, &answer)) {
+                continue;
+            }
+            self.remember_asker(now, lookup, (asked, mac_afi), &answer);
+            let etrs = self.registry.registrants(answer.scope);
+            if etr_answers
+                && lookup.opened.is_some()
+                && !etrs.iter().any(|etr| etr.security_capable)
+            {
+                // RFC 9303 §6.7, rule 3.
+                let (ttl_minutes, action) = (UNREGISTERED_TTL_MINUTES, Action::SEND_MAP_REQUEST);
+                records.push(Record { ttl_minutes, action, locators: Vec::new(), ..answer.record });
+                etr_cant_sign = true;
+            } else if let Some((etr, bytes)) =
+                etr_answers.then(|| self.pass_on(lookup, &answer)).flatten()
+            {
+                return match self.reply_limiter.take(now, etr.peer.ip()) {
+                    true => self.send("requests-forwarded", etr, bytes),
+                    false => self.count("dropped-rate-limit"),
+                };
+            } else {
+                records.push(answer.record);
+            }
         }
         let counter = match records.first() {
-            None => return self.count("ignored-eid-kind"),
+            None => return,
             Some(record) if record.locators.is_empty() => "negative-replies",
             Some(_) => "proxy-replies",
         };
-        let reply = MapReply { nonce: request.nonce, records, ..MapReply::default() };
-        self.send(counter, back, Message::Reply(reply).to_bytes());
-    }
-
-    fn find(&self, asked: Eid) -> Finding {
-        let eid = if self.hides_something(asked) { first_host(asked) } else { asked };
-        let registered = self.registry.longest_match(eid);
-        if registered == Some(eid) {
-            return Finding { registered, scope: eid, provisional: false };
-        }
-        let provisional = match (registered, self.sites.ranges.longest_match(eid)) {
-            (Some(registered), Some(range)) => !range.covers(&registered),
-            (None, Some(_)) => true,
-            (_, None) => self.sites.is_bridged(eid.iid),
-        };
-        let scope = if provisional { eid } else { self.widen(eid, registered) };
-        Finding { registered, scope, provisional }
-    }
-
-    /// Whether caching `prefix` would keep an ITR from asking for something inside it.
-    fn hides_something(&self, prefix: Eid) -> bool {
-        self.registry.prefixes.has_more_specific(prefix)
-            || self.sites.ranges.has_more_specific(prefix)
-    }
-
-    /// The widest prefix around `eid`, and within `bound`, that hides nothing.
-    fn widen(&self, eid: Eid, bound: Option<Eid>) -> Eid {
-        let EidAddress::Ip(prefix) = eid.address else { return eid };
-        let mut shortest = match bound.map(|bound| bound.address) {
-            Some(EidAddress::Ip(bound)) => bound.prefix_len(),
-            _ => 0,
-        };
-        let cut =
-            |length| Eid::prefix(eid.iid, IpNet::new(prefix.addr(), length).unwrap_or(prefix));
-        let mut safe = prefix.prefix_len();
-        while shortest < safe {
-            let middle = shortest.midpoint(safe);
-            if self.hides_something(cut(middle)) {
-                shortest = middle + 1;
-            } else {
-                safe = middle;
+        let reply = MapReply { nonce: lookup.request.nonce, records, ..MapReply::default() };
+        let bytes = match lookup.opened {
+            Some(opened) => {
+                let prefixes: Vec<_> = reply.records.iter().map(|one| one.eid.clone()).collect();
+                opened.vouch(&prefixes, etr_cant_sign).sign_reply(reply)
             }
-        }
-        cut(safe)
+            None => Message::Reply(reply).to_bytes(),
+        };
+        self.send(counter, lookup.back, bytes);
     }
 
-    /// The ETR that should answer, unless the server must do so itself.
-    fn etr_for(&self, finding: &Finding, arrived: Route) -> Option<Route> {
-        // An ETR would answer with its whole prefix, knowing nothing of the holes in it.
-        let eid = finding.registered.filter(|&eid| eid == finding.scope)?;
-        let registrants = self.registry.registrants(eid);
-        if is_replication_list(eid) || registrants.iter().any(|etr| etr.proxy_reply) {
-            return None;
+    fn remember_asker(
+        &mut self,
+        now: Instant,
+        lookup: &Lookup,
+        eid: (Eid, MacAfi),
+        answer: &Answer,
+    ) {
+        let ((asked, mac_afi), back) = (eid, lookup.back);
+        // Any other port is a one-off query.
+        if back.peer.port() == PORT {
+            let source = decode_host(&lookup.request.source_eid);
+            let role = Role::Asker { source: source.filter(|&eid| prefix_of(eid).is_some()) };
+            let interest = Interest { itr: back.peer.ip(), asked };
+            self.watchers.insert(now, interest, (back, mac_afi), answer, role);
         }
-        let etr = registrants.last()?;
+    }
+
+    fn is_for_an_etr(&self, asked: Eid, answer: &Answer) -> bool {
+        // An ETR would answer with its whole prefix, knowing nothing of holes or flows in it.
+        answer.registered == Some(answer.scope)
+            && halves(asked).is_none()
+            && !is_replication_list(asked)
+            && !self.registry.registrants(answer.scope).iter().any(|etr| etr.proxy_reply)
+    }
+
+    /// The request for the ETR that was heard from last, unless we must answer it ourselves.
+    fn pass_on(&self, lookup: &Lookup, answer: &Answer) -> Option<(Route, Vec<u8>)> {
+        let etrs = self.registry.registrants(answer.scope);
+        let able = etrs.iter().filter(|etr| etr.security_capable || lookup.opened.is_none());
+        let etr = able.max_by_key(|etr| etr.expires)?;
+        // A request sent back where it came from could circle for ever.
+        let route = self.route_to(etr).filter(|to| to.peer.ip() != lookup.arrived.peer.ip())?;
+        let Some(opened) = lookup.opened else { return Some((route, lookup.bytes.to_vec())) };
+        let id = etr.contact.authentication.key_id;
+        let key = SharedKey { id, secret: self.sites.key(etr.contact.keys, id)? };
+        let etr_cant_sign = etrs.iter().any(|etr| !etr.security_capable);
+        let grant = opened.vouch(std::slice::from_ref(&answer.record.eid), etr_cant_sign);
+        let security = Some(grant.for_etr(lookup.request.nonce, key));
+        Some((
+            route,
+            Message::Encapsulated(Encapsulated { security, ..lookup.ecm.clone() }).to_bytes(),
+        ))
+    }
+
+    fn route_to(&self, etr: &Registrant) -> Option<Route> {
         let rlocs = rlocs_in(&etr.locators);
         let sender = rlocs.iter().find(|&&rloc| rloc == etr.contact.address());
-        let route = sender.into_iter().chain(&rlocs).find_map(|&rloc| {
-            let local = source_for(&[etr.contact.route.local], rloc);
-            let local = local.or_else(|| source_for(&self.listen, rloc))?;
+        sender.into_iter().chain(&rlocs).find_map(|&rloc| {
+            let local = self.address_toward(rloc, etr.contact.route.local)?;
             Some(Route { local, peer: SocketAddr::new(rloc, PORT) })
-        })?;
-        // A request sent back where it came from, or to ourselves, could circle for ever.
-        let rloc = route.peer.ip();
-        (rloc != arrived.peer.ip() && !self.listen.contains(&rloc)).then_some(route)
+        })
     }
+}
 
-    fn negative(&self, eid: Eid) -> Record {
-        let binding = matches!(eid.address, EidAddress::Ip(_)) && self.sites.is_bridged(eid.iid);
-        // draft-ietf-lisp-eid-mobility §5.3.3 and §5.2.6.
-        let action = if binding { Action::NONE } else { Action::NATIVE_FORWARD };
-        Record { ttl_minutes: OUTSIDE_TTL_MINUTES, action, ..Record::default() }
+fn fix_for(error: SecurityError) -> &'static str {
+    match error {
+        SecurityError::ClearKey => "; `accept-clear-otk = true` in [resolver] allows that",
+        SecurityError::WrongKey => "; check the key and its ID against [resolver]",
+        _ => "",
     }
 }

@@ -1,58 +1,91 @@
-//! Which sites may register what.
-
-use std::ops::Index;
+//! Which sites may register what, and with which keys.
 
 use ahash::AHashMap;
-use xtr_model::config::{EidRange, Site};
-use xtr_model::lisp::{PrefixIndex, is_host, is_replication_list};
+use xtr_model::config::{EidRange, KeyRing, ResolverKeys, Secret, Site};
+use xtr_model::lisp::{PrefixIndex, is_group, is_host, is_replication_list};
 use xtr_model::{Eid, Iid};
 
-/// A position in the configuration's list of sites.
-pub type SiteId = usize;
+use crate::flows::destination_of;
+
+/// Stays with a site's name through reloads.
+pub type SiteId = u64;
+
+/// Whose keys a peer shares.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum KeyOwner {
+    Site(SiteId),
+    Resolver,
+}
 
 #[derive(Default)]
 pub struct Sites {
-    sites: Vec<Site>,
+    sites: AHashMap<SiteId, Site>,
+    next_id: SiteId,
+    pub resolver: Option<ResolverKeys>,
     pub ranges: PrefixIndex,
     by_range: AHashMap<Eid, Vec<SiteId>>,
+    by_routed_instance: AHashMap<Iid, Vec<SiteId>>,
     by_bridged_instance: AHashMap<Iid, Vec<SiteId>>,
 }
 
 impl Sites {
-    pub fn new(sites: Vec<Site>) -> Self {
-        let mut all = Self::default();
-        for (id, site) in sites.iter().enumerate() {
-            for allowed in &site.eids {
-                let owners = match allowed.range {
-                    EidRange::Prefix(prefix) => {
-                        let range = Eid::prefix(allowed.iid, prefix);
-                        all.ranges.insert(range);
-                        all.by_range.entry(range).or_default()
-                    }
-                    EidRange::AnyMac => all.by_bridged_instance.entry(allowed.iid).or_default(),
-                };
+    /// The sites of a new configuration. Those that we have too keep their IDs.
+    pub fn succeeded_by(&self, sites: Vec<Site>, resolver: Option<ResolverKeys>) -> Self {
+        let known: AHashMap<_, _> = self.sites.iter().map(|(&id, site)| (&site.name, id)).collect();
+        let next_id = self.next_id + sites.len() as SiteId;
+        let mut all = Self { next_id, resolver, ..Self::default() };
+        for (unused, site) in (self.next_id..).zip(sites) {
+            all.add(known.get(&site.name).copied().unwrap_or(unused), site);
+        }
+        all
+    }
+
+    fn add(&mut self, id: SiteId, site: Site) {
+        let join = |owners: &mut Vec<SiteId>| {
+            if owners.last() != Some(&id) {
                 owners.push(id);
             }
+        };
+        for allowed in &site.eids {
+            match allowed.range {
+                EidRange::Prefix(prefix) => {
+                    let range = Eid::prefix(allowed.iid, prefix);
+                    self.ranges.insert(range);
+                    join(self.by_range.entry(range).or_default());
+                    join(self.by_routed_instance.entry(allowed.iid).or_default());
+                }
+                EidRange::AnyMac => join(self.by_bridged_instance.entry(allowed.iid).or_default()),
+            }
         }
-        Self { sites, ..all }
+        self.sites.insert(id, site);
     }
 
     pub fn is_bridged(&self, iid: Iid) -> bool {
         self.by_bridged_instance.contains_key(&iid)
     }
 
+    /// A flow belongs to those who hold its destination, and a group to all of its instance.
     pub fn allowed_to_register(&self, eid: Eid) -> impl Iterator<Item = SiteId> {
-        let routed = self.ranges.covering(eid).filter_map(|range| self.by_range.get(&range));
+        let ranges = self.ranges.covering(destination_of(eid));
+        let routed = ranges.filter_map(|range| self.by_range.get(&range));
+        let receivers = self.by_routed_instance.get(&eid.iid).filter(|_| is_group(eid));
         let bridged = self.by_bridged_instance.get(&eid.iid);
         let bridged = bridged.filter(|_| is_host(eid) || is_replication_list(eid));
-        routed.chain(bridged).flatten().copied()
+        routed.chain(receivers).chain(bridged).flatten().copied()
     }
-}
 
-impl Index<SiteId> for Sites {
-    type Output = Site;
+    pub fn name(&self, id: SiteId) -> &str {
+        self.sites.get(&id).map_or("", |site| &site.name)
+    }
 
-    fn index(&self, id: SiteId) -> &Site {
-        &self.sites[id]
+    pub fn keys(&self, owner: KeyOwner) -> Option<&KeyRing> {
+        match owner {
+            KeyOwner::Site(id) => self.sites.get(&id).map(|site| &site.keys),
+            KeyOwner::Resolver => self.resolver.as_ref().map(|resolver| &resolver.keys),
+        }
+    }
+
+    pub fn key(&self, owner: KeyOwner, key_id: u8) -> Option<&[u8]> {
+        self.keys(owner)?.get(key_id).map(Secret::expose)
     }
 }

@@ -20,7 +20,14 @@ impl PrefixIndex {
     pub fn remove(&mut self, eid: Eid) {
         if let (EidAddress::Ip(prefix), Some(set)) = (eid.address, self.0.get_mut(&eid.iid)) {
             set.remove(&prefix);
+            if set.is_empty() {
+                self.0.remove(&eid.iid);
+            }
         }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
     }
 
     /// The longest prefix that is `eid` or holds it.

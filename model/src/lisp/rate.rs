@@ -30,6 +30,11 @@ impl TokenBucket {
         ready
     }
 
+    /// Whether it is as good as new.
+    pub fn is_full(&self, now: Instant) -> bool {
+        self.paid_until <= now
+    }
+
     /// The first moment, from `wanted` on, at which there is a token.
     pub fn ready_at(&self, wanted: Instant) -> Instant {
         wanted + self.paid_until.saturating_duration_since(wanted + self.slack)

@@ -1,10 +1,13 @@
 //! The Map-Server's file.
 
-use super::reader::{Claims, Field};
-use super::{Result, node, values};
-use crate::config::{EidRange, MapServerConfig, Site, SiteEid};
+use std::collections::BTreeMap;
 
-pub const KEYS: &[&str] = &["listen", "registration-timeout", "site"];
+use super::reader::{Claims, Field, Table};
+use super::{Result, node, values};
+use crate::config::{EidRange, KeyRing, MapServerConfig, ResolverKeys, Site, SiteEid};
+
+pub const KEYS: &[&str] =
+    &["listen", "registration-timeout", "reply-rate", "reliable-transport", "resolver", "site"];
 const MAX_LISTEN: usize = 32;
 const MAX_SITES: usize = 65_536;
 const MAX_SITE_EIDS: usize = 65_536;
@@ -22,19 +25,45 @@ pub fn read(root: Field) -> Result<MapServerConfig> {
     let mut names = Claims::default();
     let mut sites = Vec::new();
     for entry in file.entries("site", MAX_SITES)? {
-        let table = entry.table("[[site]]", &["name", "key", "key-file", "eids"])?;
+        let table = entry.table("[[site]]", &["name", "key", "key-file", "keys", "eids"])?;
         let name_field = table.require("name", "\"campus\"")?;
         let name = values::name(name_field)?;
         names.claim(name.clone(), name_field, format_args!("the name {name:?}"), "rename one")?;
         let eids = table.require("eids", "[{ iid = 100, prefix = \"10.1.0.0/16\" }]")?;
         let eids = eids.not_empty()?.list(MAX_SITE_EIDS)?.into_iter().map(site_eid);
-        sites.push(Site { name, key: values::secret(table)?, eids: eids.collect::<Result<_>>()? });
+        sites.push(Site { name, keys: key_ring(table)?, eids: eids.collect::<Result<_>>()? });
     }
     if sites.is_empty() {
         let fix = "add a [[site]] with `name`, `key` and `eids`";
         return Err(root.error("there is no [[site]], so no node could register", fix));
     }
-    Ok(MapServerConfig { listen, registration_timeout, sites })
+    Ok(MapServerConfig {
+        listen,
+        registration_timeout,
+        reply_rate: file.number("reply-rate", 1..=1_000_000, 10_000)?,
+        reliable_transport: file.flag("reliable-transport", true)?,
+        resolver: file.optional("resolver", resolver)?,
+        sites,
+    })
+}
+
+fn resolver(field: Field) -> Result<ResolverKeys> {
+    let table = field.table("[resolver]", &["key", "key-file", "keys", "accept-clear-otk"])?;
+    let accept_clear_otk = table.flag("accept-clear-otk", false)?;
+    Ok(ResolverKeys { keys: key_ring(table)?, accept_clear_otk })
+}
+
+fn key_ring(table: Table) -> Result<KeyRing> {
+    let (mut ids, mut by_id) = (Claims::default(), BTreeMap::new());
+    for entry in table.entries("keys", 256)? {
+        let key = entry.table("{ id = N, key = \"...\" }", &["id", "key", "key-file"])?;
+        let id_field = key.require("id", "1")?;
+        let id = id_field.number(0..=u8::MAX)?;
+        ids.claim(id, id_field, format_args!("key ID {id}"), "give each key its own")?;
+        by_id.insert(id, values::secret(key)?);
+    }
+    let wanted = by_id.is_empty() || table.get("key").or(table.get("key-file")).is_some();
+    Ok(KeyRing { any_id: wanted.then(|| values::secret(table)).transpose()?, by_id })
 }
 
 fn site_eid(entry: Field) -> Result<SiteEid> {

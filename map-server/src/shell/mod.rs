@@ -1,8 +1,11 @@
 //! Sockets, signals and the clock.
 
+mod tcp;
+
 use std::future::poll_fn;
 use std::io::{self, ErrorKind};
 use std::net::IpAddr;
+use std::path::Path;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
@@ -10,28 +13,41 @@ use anyhow::anyhow;
 use socket2::SockRef;
 use tokio::net::UdpSocket;
 use tokio::signal::unix::{SignalKind, signal};
-use tracing::info;
+use tracing::{error, info};
 use xtr_model::config::MapServerConfig;
 use xtr_model::lisp::{MAX_DATAGRAM, Route, bind_control_port};
 use xtr_wire::control::PORT;
 
+use self::tcp::Connections;
 use crate::Server;
 
 /// Datagrams read from one socket before the others, and the timers, get their turn.
 const BATCH: usize = 256;
 const IDLE: Duration = Duration::from_secs(3600);
 
-/// Serves until SIGTERM or SIGINT.
-pub fn run(config: MapServerConfig) -> anyhow::Result<()> {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(serve(config))
+/// Serves until SIGTERM or SIGINT. Each SIGHUP reads the file again.
+pub fn run_file(path: &Path) -> anyhow::Result<()> {
+    block_on(serve(MapServerConfig::load(path)?, Some(path)))
 }
 
-async fn serve(config: MapServerConfig) -> anyhow::Result<()> {
+/// As [`run_file`], for a configuration that has no file.
+pub fn run(config: MapServerConfig) -> anyhow::Result<()> {
+    block_on(serve(config, None))
+}
+
+fn block_on(task: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(task)
+}
+
+async fn serve(config: MapServerConfig, path: Option<&Path>) -> anyhow::Result<()> {
+    let mut hangup = signal(SignalKind::hangup())?;
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
-    let sockets = config.listen.iter().copied().map(listen).collect::<Result<Vec<_>, _>>()?;
+    let mut connections = Connections::new();
+    let sockets = config.listen.iter().map(|&address| listen(address, &connections));
+    let sockets = sockets.collect::<Result<Vec<_>, _>>()?;
     let addresses: Vec<_> = config.listen.iter().map(IpAddr::to_string).collect();
-    info!("listening on {}, UDP port {PORT}", addresses.join(" and "));
+    info!("listening on {}, UDP and TCP port {PORT}", addresses.join(" and "));
 
     let mut server = Server::new(config, Instant::now());
     let mut buffer = vec![0; MAX_DATAGRAM];
@@ -44,7 +60,12 @@ async fn serve(config: MapServerConfig) -> anyhow::Result<()> {
         tokio::select! {
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
-            () = readable => {}
+            _ = hangup.recv() => path.into_iter().for_each(|path| reload(&mut server, path)),
+            Some(event) = connections.events.recv() => {
+                connections.handle(Instant::now(), &mut server, event);
+            }
+            // Under a flood of datagrams, the connections' tasks still get their turn.
+            () = readable => tokio::task::yield_now().await,
             () = tokio::time::sleep_until(deadline.into()) => {}
         }
         let now = Instant::now();
@@ -55,6 +76,7 @@ async fn serve(config: MapServerConfig) -> anyhow::Result<()> {
             }
         }
         server.handle_timeout(now);
+        connections.flush(now, &mut server);
         while let Some((route, bytes)) = server.poll_transmit() {
             if let Err(error) = send(&sockets, route, &bytes) {
                 server.handle_send_error(now, route, &error);
@@ -65,15 +87,25 @@ async fn serve(config: MapServerConfig) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn listen(address: IpAddr) -> anyhow::Result<(IpAddr, UdpSocket)> {
-    let socket = bind_control_port(address, false).map_err(|error| {
+fn reload(server: &mut Server, path: &Path) {
+    let config = MapServerConfig::load(path).map_err(anyhow::Error::from);
+    match config.and_then(|config| server.reload(Instant::now(), config)) {
+        Ok(()) => info!("reloaded; messages by outcome: {:?}", server.counters()),
+        Err(error) => error!("not reloaded, so the old configuration runs on: {error}"),
+    }
+}
+
+fn listen(address: IpAddr, connections: &Connections) -> anyhow::Result<(IpAddr, UdpSocket)> {
+    let explain = |protocol, error: io::Error| {
         let fix = match error.kind() {
             ErrorKind::AddrInUse => "; stop the LISP program that has it, or pick another address",
             ErrorKind::AddrNotAvailable => "; `listen` must name addresses of this machine",
             _ => "",
         };
-        anyhow!("cannot bind UDP port {PORT} on {address}: {error}{fix}")
-    })?;
+        anyhow!("cannot bind {protocol} port {PORT} on {address}: {error}{fix}")
+    };
+    let socket = bind_control_port(address, false).map_err(|error| explain("UDP", error))?;
+    connections.listen(address).map_err(|error| explain("TCP", error))?;
     Ok((address, UdpSocket::from_std(socket)?))
 }
 

@@ -1,0 +1,120 @@
+//! Telling a replayed Map-Register from a new one.
+//!
+//! RFC 9301 wants each nonce to be higher than the last, but Cisco's and Open Overlay Router's are
+//! random. So that rule holds only for a sender that is seen to count. For all senders, a message
+//! that was seen before may repeat what is so, but may change nothing.
+
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+use ahash::RandomState;
+use xtr_model::Eid;
+use xtr_model::lisp::{Route, Timed};
+use xtr_wire::control::MapRegister;
+
+use crate::sites::SiteId;
+
+const MEMORY: Duration = Duration::from_hours(1);
+const MAX_MESSAGES: usize = 1 << 19;
+const MAX_SENDERS: usize = 65_536;
+/// Random nonces all but never rise by this little twice in a row.
+const SMALL_STEP: u64 = 1024;
+const STEPS_THAT_SHOW_COUNTING: u8 = 2;
+const DIGEST_AT: usize = 16;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Freshness {
+    New,
+    /// A retransmission, or a replay.
+    Seen,
+    Replayed,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+enum Name {
+    XtrId(u128),
+    Address(IpAddr),
+}
+
+#[derive(Clone, Copy)]
+struct Sender {
+    nonce: u64,
+    small_steps: u8,
+    /// It has used one nonce for two messages, so that equal bytes prove nothing.
+    reuses_nonces: bool,
+}
+
+pub struct Replays {
+    hasher: RandomState,
+    /// The HMACs of recent messages, and who sent them.
+    seen: Timed<u64, IpAddr>,
+    /// A node that knows us by two addresses may count for each.
+    senders: Timed<(Name, SiteId, IpAddr), Sender>,
+    /// What a node gave up or lost, and so cannot get back with an old message.
+    ended: Timed<(Eid, IpAddr)>,
+}
+
+impl Replays {
+    pub fn new() -> Self {
+        Self {
+            hasher: RandomState::new(),
+            seen: Timed::with_limit(MAX_MESSAGES),
+            senders: Timed::with_limit(MAX_SENDERS),
+            ended: Timed::with_limit(MAX_MESSAGES),
+        }
+    }
+
+    /// Judges and remembers a datagram that `site`'s key has signed. A sender is forgotten after
+    /// `patience`, as it may have restarted and lost its count.
+    pub fn judge(
+        &mut self,
+        now: Instant,
+        patience: Duration,
+        (route, site): (Route, SiteId),
+        register: &MapRegister,
+        bytes: &[u8],
+    ) -> Freshness {
+        let (from, nonce) = (route.peer.ip(), register.nonce);
+        let xtr_id = register.identity.map(|identity| identity.xtr_id).filter(|&id| id != 0);
+        let key = (xtr_id.map_or(Name::Address(from), Name::XtrId), site, route.local);
+        let last = self.senders.get(&key).copied();
+        let counts = last.is_some_and(|last| last.small_steps == STEPS_THAT_SHOW_COUNTING);
+        if counts && last.is_some_and(|last| nonce < last.nonce) {
+            return Freshness::Replayed;
+        }
+        let digest = bytes.get(DIGEST_AT..DIGEST_AT + usize::from(register.authentication.length));
+        let fingerprint = self.hasher.hash_one(digest);
+        let first_from = self.seen.get(&fingerprint).copied();
+        let reuses_nonces = nonce == 0 || last.is_some_and(|last| last.reuses_nonces);
+        if first_from.is_some_and(|first| first != from) && !reuses_nonces {
+            return Freshness::Replayed;
+        }
+        self.seen.insert(fingerprint, now + MEMORY, from);
+        if first_from.is_some() && !reuses_nonces {
+            return Freshness::Seen;
+        }
+        let step = last.map(|last| (nonce.wrapping_sub(last.nonce), last.small_steps));
+        let small_steps = match step {
+            _ if counts => STEPS_THAT_SHOW_COUNTING,
+            Some((1..=SMALL_STEP, steps)) => steps + 1,
+            _ => 0,
+        };
+        let reuses_nonces = matches!(step, Some((0, _)));
+        self.senders.insert(key, now + patience, Sender { nonce, small_steps, reuses_nonces });
+        Freshness::New
+    }
+
+    pub fn note_end(&mut self, now: Instant, eid: Eid, node: IpAddr) {
+        self.ended.insert((eid, node), now + MEMORY, ());
+    }
+
+    pub fn has_ended(&self, eid: Eid, node: IpAddr) -> bool {
+        self.ended.contains(&(eid, node))
+    }
+
+    pub fn expire(&mut self, now: Instant) {
+        self.seen.expire(now);
+        self.senders.expire(now);
+        self.ended.expire(now);
+    }
+}

@@ -1,0 +1,269 @@
+//! Publish/subscribe (RFC 9437).
+//!
+//! A subscription has one Map-Notify under way at a time. Each says how things are when it is sent,
+//! about every EID that the subscriber has not acknowledged.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+use ahash::AHashMap;
+use xtr_model::Eid;
+use xtr_model::lisp::{Route, is_host};
+use xtr_wire::control::{Authentication, MacAfi, Record};
+
+use crate::answers::Answer;
+use crate::flows::prefix_of;
+use crate::notices::{Contact, RETRANSMIT_AFTER};
+use crate::registry::removal;
+use crate::server::{RATE_PAUSE, Server};
+use crate::sites::KeyOwner;
+use crate::watchers::{Interest, Role};
+
+/// EIDs that wait to be published, over all subscriptions.
+const MAX_BACKLOG: usize = 1 << 22;
+/// With all headers, a message then fits IPv6's least MTU of 1,280 bytes.
+const RECORD_BYTES_PER_MESSAGE: usize = 1150;
+/// From the last acknowledgement on. No ITR keeps a record longer.
+const LIFETIME: Duration = Duration::from_hours(24);
+/// For one host that is not registered.
+const NEGATIVE_LIFETIME: Duration = Duration::from_mins(15);
+
+/// What an acknowledgement repeats: the subscriber, the nonce and the first EID.
+type Receipt = (IpAddr, u64, Eid);
+
+pub struct Subscription {
+    contact: Contact,
+    xtr_id: u128,
+    nonce: u64,
+    /// No acknowledgement has come yet, so the request may be a forgery.
+    unproven: bool,
+    pending: BTreeSet<Eid>,
+    /// The EIDs of the Map-Notify that is under way.
+    in_flight: Vec<Eid>,
+}
+
+impl Subscription {
+    /// The next Map-Notify is a new one.
+    fn advance(&mut self, sent: &mut usize) {
+        self.in_flight.clear();
+        self.nonce = self.nonce.wrapping_add(1);
+        *sent = 0;
+    }
+}
+
+#[derive(Default)]
+pub struct Backlog {
+    pending: usize,
+    awaited: AHashMap<Receipt, Eid>,
+}
+
+impl Backlog {
+    pub fn forget(&mut self, interest: Interest, subscription: &Subscription) {
+        self.pending -= subscription.pending.len();
+        self.stop_awaiting(interest, subscription);
+    }
+
+    fn stop_awaiting(&mut self, interest: Interest, subscription: &Subscription) {
+        if let Some(&first) = subscription.in_flight.first() {
+            self.awaited.remove(&(interest.itr, subscription.nonce, first));
+        }
+    }
+}
+
+/// A Map-Request's wish to start or end a subscription.
+#[derive(Clone, Copy)]
+pub struct Wish {
+    pub interest: Interest,
+    pub route: Route,
+    pub mac_afi: MacAfi,
+    pub xtr_id: u128,
+    pub nonce: u64,
+}
+
+impl Server {
+    /// False if it is refused, and so needs a Map-Reply.
+    pub(crate) fn subscribe(&mut self, now: Instant, wish: Wish, answer: &Answer) -> bool {
+        let Wish { interest, route, mac_afi, xtr_id, nonce } = wish;
+        let contact = self.subscriber_contact(route, mac_afi);
+        let Some(contact) = contact.filter(|_| self.watchers.has_room_to_subscribe(interest))
+        else {
+            let cause = match contact {
+                Some(_) => "the table of subscriptions is full",
+                None => "it has registered nothing, and there is no [resolver] key to sign with",
+            };
+            self.count("subscriptions-refused");
+            self.warn(now, format_args!("refused a subscription of {}: {cause}", interest.itr));
+            return false;
+        };
+        let (pending, in_flight) = (BTreeSet::new(), Vec::new());
+        let subscription =
+            Subscription { contact, xtr_id, nonce, unproven: true, pending, in_flight };
+        let role = Role::Subscriber(Box::new(subscription));
+        self.watchers.insert(now, interest, (route, mac_afi), answer, role);
+        self.count("subscribed");
+        self.publish(now, interest);
+        true
+    }
+
+    pub(crate) fn unsubscribe(&mut self, now: Instant, wish: Wish) {
+        let Wish { interest, route, mac_afi, xtr_id, nonce } = wish;
+        let ours =
+            self.watchers.subscription(interest).filter(|(known, ..)| known.xtr_id == xtr_id);
+        let Some(contact) = ours.map(|(subscription, ..)| subscription.contact) else {
+            return self.count("ignored-not-subscribed");
+        };
+        self.watchers.remove(interest);
+        if !self.reply_limiter.take(now, interest.itr) {
+            return self.count("dropped-rate-limit");
+        }
+        let records = vec![self.answer(interest.asked, mac_afi).record];
+        self.send_notify("unsubscribed", Contact { route, ..contact }, nonce, records);
+    }
+
+    /// With the key that the ITR registers with, or else with the resolver's.
+    fn subscriber_contact(&self, route: Route, mac_afi: MacAfi) -> Option<Contact> {
+        let as_node = self.node(route.peer.ip()).map(|node| Contact { route, mac_afi, ..node });
+        as_node.or_else(|| {
+            let key_id = self.sites.keys(KeyOwner::Resolver)?.lowest_id();
+            let authentication = Authentication { key_id, ..Authentication::HMAC_SHA_256 };
+            Some(Contact { route, keys: KeyOwner::Resolver, authentication, mac_afi })
+        })
+    }
+
+    pub(crate) fn queue_new_answer(&mut self, now: Instant, interest: Interest, answer: &Answer) {
+        let Some(old) = self.watchers.retell(interest, answer) else { return };
+        let new = (!answer.record.locators.is_empty()).then_some(answer.scope);
+        self.queue(now, interest, [old.scope].into_iter().chain(new).collect());
+    }
+
+    /// A subscription to a prefix follows each registration inside it.
+    pub(crate) fn queue_inner_change(&mut self, now: Instant, interest: Interest, eid: Eid) {
+        let proven = self.watchers.subscription(interest).is_some_and(|(one, ..)| !one.unproven);
+        if proven && follows(interest.asked, eid) {
+            self.queue(now, interest, vec![eid]);
+        }
+    }
+
+    /// News replaces the Map-Notify that is under way only if it outdates it.
+    fn queue(&mut self, now: Instant, interest: Interest, eids: Vec<Eid>) {
+        let Some((subscription, sent, backlog)) = self.watchers.subscription(interest) else {
+            return;
+        };
+        if backlog.pending + eids.len() > MAX_BACKLOG {
+            return self.drop_subscription(interest);
+        }
+        let idle = subscription.in_flight.is_empty() && subscription.pending.is_empty();
+        let outdated = eids.iter().any(|eid| subscription.in_flight.contains(eid));
+        for eid in eids {
+            backlog.pending += usize::from(subscription.pending.insert(eid));
+        }
+        if outdated || idle && !subscription.pending.is_empty() {
+            backlog.stop_awaiting(interest, subscription);
+            subscription.advance(sent);
+            self.watchers.send_at(interest, now);
+        }
+    }
+
+    /// Sends the confirmation or the next publication, or sends it again.
+    pub(crate) fn publish(&mut self, now: Instant, interest: Interest) {
+        let Some(watcher) = self.watchers.get(interest) else { return };
+        let Role::Subscriber(subscription) = &watcher.role else { return };
+        if watcher.sent > RETRANSMIT_AFTER.len() {
+            return self.drop_subscription(interest);
+        }
+        let limiter =
+            if subscription.unproven { &mut self.reply_limiter } else { &mut self.signed_limiter };
+        if !limiter.take(now, interest.itr) {
+            return self.watchers.send_at(interest, now + RATE_PAUSE);
+        }
+        // The node may have changed its key since it subscribed.
+        let (route, mac_afi) = (watcher.route, watcher.mac_afi);
+        let contact = self.node(interest.itr).map(|node| Contact { route, ..node });
+        let contact = contact.unwrap_or(subscription.contact);
+        let (eids, records): (Vec<_>, Vec<_>) =
+            self.next_records(interest.asked, subscription, mac_afi).into_iter().unzip();
+
+        let Some((subscription, sent, backlog)) = self.watchers.subscription(interest) else {
+            return;
+        };
+        backlog.stop_awaiting(interest, subscription);
+        let nonce = subscription.nonce;
+        backlog.awaited.insert((interest.itr, nonce, eids[0]), interest.asked);
+        (subscription.contact, subscription.in_flight) = (contact, eids);
+        let wait = RETRANSMIT_AFTER[(*sent).min(RETRANSMIT_AFTER.len() - 1)];
+        *sent += 1;
+        self.watchers.send_at(interest, now + wait);
+        self.send_notify("publications", contact, nonce, records);
+    }
+
+    /// At least one. A retransmission has the EIDs that the first transmission had.
+    fn next_records(&self, asked: Eid, of: &Subscription, mac_afi: MacAfi) -> Vec<(Eid, Record)> {
+        let answer = self.answer(asked, mac_afi);
+        let is_confirmation = of.in_flight.iter().any(|eid| !of.pending.contains(eid));
+        if is_confirmation || of.pending.is_empty() {
+            return vec![(answer.scope, answer.record)];
+        }
+        let state = |&eid: &Eid| {
+            let inner = || self.registry.record(eid, mac_afi).filter(|_| follows(asked, eid));
+            let answered = eid == answer.scope && !answer.record.locators.is_empty();
+            let record = answered.then(|| answer.record.clone()).or_else(inner);
+            (eid, record.unwrap_or_else(|| removal(eid, mac_afi)))
+        };
+        if !of.in_flight.is_empty() {
+            return of.in_flight.iter().map(state).collect();
+        }
+        let mut bytes = 0;
+        let fits = |(_, record): &(Eid, Record)| {
+            let first = bytes == 0;
+            bytes += record.wire_len();
+            first || bytes <= RECORD_BYTES_PER_MESSAGE
+        };
+        of.pending.iter().map(state).take_while(fits).collect()
+    }
+
+    /// Whether the acknowledgement was that of a subscription's Map-Notify.
+    pub(crate) fn settle_publication(
+        &mut self,
+        now: Instant,
+        receipt: Receipt,
+        bytes: &[u8],
+    ) -> bool {
+        let Some(&asked) = self.watchers.backlog.awaited.get(&receipt) else { return false };
+        let interest = Interest { itr: receipt.0, asked };
+        let contact = self.watchers.subscription(interest).map(|(one, ..)| one.contact);
+        if !contact.is_some_and(|contact| self.is_signed_by(contact, bytes)) {
+            return false;
+        }
+        let Some((subscription, sent, backlog)) = self.watchers.subscription(interest) else {
+            return false;
+        };
+        backlog.stop_awaiting(interest, subscription);
+        for eid in std::mem::take(&mut subscription.in_flight) {
+            backlog.pending -= usize::from(subscription.pending.remove(&eid));
+        }
+        let first = std::mem::take(&mut subscription.unproven);
+        if subscription.pending.is_empty() {
+            self.watchers.stop_sending(interest);
+        } else {
+            subscription.advance(sent);
+            self.watchers.send_at(interest, now);
+        }
+        let unregistered = is_host(asked) && self.registry.longest_match(asked).is_none();
+        let lifetime = if unregistered { NEGATIVE_LIFETIME } else { LIFETIME };
+        self.watchers.subscribed_until(interest, now + lifetime);
+        if first && self.registry.prefixes.has_more_specific(asked) {
+            self.queue(now, interest, self.registry.prefixes.inside(asked).collect());
+        }
+        true
+    }
+
+    fn drop_subscription(&mut self, interest: Interest) {
+        self.watchers.remove(interest);
+        self.count("subscriptions-dropped");
+    }
+}
+
+fn follows(asked: Eid, eid: Eid) -> bool {
+    !is_host(asked) && prefix_of(asked).is_some() && prefix_of(eid).is_some() && asked.covers(&eid)
+}

@@ -1,0 +1,122 @@
+//! The reliable transport.
+
+use std::path::Path;
+
+use xtr_map_server::StreamOutput;
+use xtr_wire::control::reliable::*;
+
+use crate::lab::*;
+
+const HOST: &str = "10.1.0.7";
+const REFRESH: &str = "refresh";
+
+fn connection(node: u8) -> Route {
+    Route { peer: (rloc(node), 40_000).into(), ..route(node) }
+}
+
+impl Lab {
+    fn connect(&mut self, node: u8) -> bool {
+        self.server.handle_connect(self.now, connection(node))
+    }
+
+    fn write(&mut self, node: u8, register: MapRegister, key: &[u8]) -> Vec<String> {
+        let body = Body::Registration(Message::Register(register).to_signed_bytes(key));
+        self.server.handle_stream(self.now, connection(node), &Frame { id: 0, body }.to_bytes());
+        self.read()
+    }
+
+    fn read(&mut self) -> Vec<String> {
+        let (mut deframer, mut read) = (Deframer::default(), Vec::new());
+        while let Some((_, output)) = self.server.poll_stream() {
+            match output {
+                StreamOutput::Data(bytes) => deframer.push(&bytes),
+                StreamOutput::Close => read.push("close".to_owned()),
+            }
+            while let Some(frame) = deframer.next_frame().unwrap() {
+                read.push(match frame.body {
+                    Body::Refresh { rejected_only: false, .. } => REFRESH.to_owned(),
+                    Body::Refresh { .. } => "refresh rejected".to_owned(),
+                    Body::Ack(_) => "ack".to_owned(),
+                    Body::Rejection { reason: Reason(reason), .. } => format!("rejection {reason}"),
+                    Body::Mapping { record, .. } => spell(&record),
+                    other => panic!("{other:?}"),
+                });
+            }
+        }
+        read
+    }
+}
+
+fn connected() -> Lab {
+    let mut lab = Lab::new();
+    assert!(!lab.connect(1), "it has not registered over UDP");
+    lab.register(1, HOST, &[at(1)]);
+    assert!(lab.connect(1));
+    assert_eq!(lab.read(), [REFRESH]);
+    assert_eq!(lab.write(1, registration(1, HOST, &[at(1)]), KEY), ["ack", "10.1.0.7 at 1"]);
+    lab
+}
+
+#[test]
+fn a_registration_lasts_as_long_as_its_connection_and_then_the_timeout() {
+    let mut lab = connected();
+    assert_eq!(lab.write(1, registration(1, "11.0.0.1", &[at(1)]), KEY), ["rejection 1"]);
+    assert_eq!(lab.write(1, registration(1, "10.1.0.8", &[at(1)]), b"other"), ["rejection 2"]);
+    lab.write(1, registration(1, "10.1.0.9", &[at(1)]), KEY);
+    assert_eq!(lab.write(1, registration(1, "10.1.0.9", &[]), KEY), ["ack"]);
+    lab.run(1_000_000);
+    lab.server.handle_disconnect(lab.now, connection(1));
+    lab.run(179);
+    assert_eq!([lab.lig(HOST), lab.lig("10.1.0.9")], ["10.1.0.7 at 1", "10.1.0.9 negative"]);
+    lab.run(1);
+    assert_eq!(lab.lig(HOST), "10.1.0.7 negative");
+}
+
+#[test]
+fn a_move_is_told_once_on_the_connection_and_the_host_can_come_back() {
+    let mut lab = connected();
+    assert!(lab.register(2, HOST, &[at(2)]).is_empty() && lab.run(60).is_empty());
+    assert_eq!(lab.read(), ["10.1.0.7 at 2"]);
+    assert_eq!(lab.write(1, registration(1, HOST, &[at(1)]), KEY), ["ack", "10.1.0.7 at 1"]);
+    assert_eq!(spelled(&lab.run(0)), ["2: notify 10.1.0.7 at 1"]);
+}
+
+#[test]
+fn lost_framing_or_a_revoked_key_closes_the_connection() {
+    let mut lab = connected();
+    lab.server.handle_stream(lab.now, connection(1), &[0; 8]);
+    assert_eq!(lab.read(), ["close"]);
+
+    let mut lab = connected();
+    lab.server.reload(lab.now, config(&SITE.replace("10.0.0.0", "11.0.0.0"))).unwrap();
+    assert_eq!(lab.read(), ["rejection 1", "refresh rejected"]);
+    lab.server.reload(lab.now, config(&SITE.replace("lab-key", "new-key"))).unwrap();
+    assert_eq!((lab.read(), lab.connect(1)), (vec!["close".to_owned()], false));
+
+    let mut lab = Lab::with(&format!("reliable-transport = false\n{SITE}"));
+    lab.register(1, HOST, &[at(1)]);
+    assert!(!lab.connect(1));
+}
+
+#[test]
+fn a_cisco_edge_gets_the_bytes_that_a_cisco_server_sends() {
+    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/vectors/cisco.txt");
+    let Ok(vectors) = std::fs::read_to_string(path) else {
+        assert!(std::env::var_os("CI").is_none(), "CI needs ../shared");
+        return eprintln!("skipped: ../shared is missing");
+    };
+    let vector = |name: &str| {
+        let (_, rest) = vectors.split_once(&format!("name: {name}\n")).unwrap();
+        hex::decode(rest.lines().find_map(|line| line.strip_prefix("hex: ")).unwrap()).unwrap()
+    };
+    let site = SITE.replace("lab-key", "nwktimes").replace("100, prefix = '10.0.0.0/8", "200, prefix = '172.16.0.0/12");
+    let mut lab = Lab::with(&site);
+    assert_eq!(lab.send(1, &vector("map-register")).len(), 1);
+    assert!(lab.connect(1));
+    lab.server.handle_stream(lab.now, connection(1), &vector("reliable-registration-two-instances"));
+    let Some((_, StreamOutput::Data(bytes))) = lab.server.poll_stream() else { panic!("no data") };
+    assert!(bytes.starts_with(&vector("reliable-registration-refresh")));
+    // A Refresh, and then an Ack and a Mapping Notification for each host.
+    assert_eq!(bytes.len(), 15 + 2 * (31 + 76));
+    assert_eq!(lab.lig("172.16.100.101"), "172.16.100.101 at 192.168.1.1");
+}
