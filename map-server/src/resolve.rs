@@ -172,8 +172,8 @@ impl Server {
         answer: &Answer,
     ) {
         let ((asked, mac_afi), back) = (eid, lookup.back);
-        // Any other port is a one-off query.
-        if back.peer.port() == PORT {
+        // Any other port is a one-off query, and a flood list's members get Map-Notifies.
+        if back.peer.port() == PORT && asked != Eid::broadcast(asked.iid) {
             let source = decode_host(&lookup.request.source_eid);
             let role = Role::Asker { source: source.filter(|&eid| prefix_of(eid).is_some()) };
             let interest = Interest { itr: back.peer.ip(), asked };

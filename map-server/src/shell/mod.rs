@@ -25,12 +25,12 @@ use crate::Server;
 const BATCH: usize = 256;
 const IDLE: Duration = Duration::from_secs(3600);
 
-/// Serves until SIGTERM or SIGINT. Each SIGHUP reads the file again.
-pub fn run_file(path: &Path) -> anyhow::Result<()> {
-    block_on(serve(MapServerConfig::load(path)?, Some(path)))
+/// Serves until SIGTERM or SIGINT. Each SIGHUP reads `path` again.
+pub fn run_reloading(config: MapServerConfig, path: &Path) -> anyhow::Result<()> {
+    block_on(serve(config, Some(path)))
 }
 
-/// As [`run_file`], for a configuration that has no file.
+/// As [`run_reloading`], for a configuration that has no file.
 pub fn run(config: MapServerConfig) -> anyhow::Result<()> {
     block_on(serve(config, None))
 }

@@ -21,7 +21,9 @@ fn two_borders_are_merged_and_each_change_reaches_those_who_asked() {
     lab.ask(2, "10.9.9.9");
     assert!(lab.register(11, OUTSIDE, &border(11, 3)).is_empty(), "a renewal is no change");
 
-    for (locators, expected) in [(&border(12, 5)[..], &[3, 5][..]), (&border(12, 255), &[3, 255]), (&[], &[3])] {
+    for (locators, expected) in
+        [(&border(12, 5)[..], &[3, 5][..]), (&border(12, 255), &[3, 255]), (&[], &[3])]
+    {
         assert_eq!(spelled(&lab.register(12, OUTSIDE, locators)), ["1: SMR 172.16.22.101"]);
         assert_eq!(priorities(&mut lab), expected);
         assert!(lab.run(10).is_empty(), "asking again ends the SMRs");
@@ -34,7 +36,8 @@ fn two_borders_are_merged_and_each_change_reaches_those_who_asked() {
 fn a_node_is_believed_about_its_own_locator() {
     let mut lab = Lab::new();
     for (node, theirs) in [(11, 12), (12, 11)] {
-        let mut register = registration(node, OUTSIDE, &[border(node, node), border(theirs, 1)].concat());
+        let mut register =
+            registration(node, OUTSIDE, &[border(node, node), border(theirs, 1)].concat());
         register.records[0].locators[1].local = false;
         lab.send_register(node, register);
     }
@@ -71,7 +74,10 @@ fn paths_and_versions_are_passed_on_unchanged_and_their_rtrs_are_told() {
     assert_eq!(spelled(&lab.register(2, "10.2.0.0/16", &[])), ["25: notify 10.2.0.0/16 gone"]);
 
     lab.register(2, "10.2.0.0/16", &[via(&[21, 22, 21, 2])]);
-    assert_eq!((lab.count("refused-path-loop"), lab.lig("10.2.0.7")), (1, "10.2.0.7 negative".into()));
+    assert_eq!(
+        (lab.count("refused-path-loop"), lab.lig("10.2.0.7")),
+        (1, "10.2.0.7 negative".into())
+    );
 }
 
 #[test]

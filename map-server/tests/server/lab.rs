@@ -65,7 +65,8 @@ pub fn request(node: u8, text: &str) -> MapRequest {
 
 pub fn ecm(request: MapRequest, security: Option<Vec<u8>>) -> Vec<u8> {
     let (end, payload) = (route(1).peer, Message::Request(request).to_bytes());
-    let ecm = Encapsulated { want_referral: false, security, source: end, destination: end, payload };
+    let ecm =
+        Encapsulated { want_referral: false, security, source: end, destination: end, payload };
     Message::Encapsulated(ecm).to_bytes()
 }
 

@@ -23,13 +23,17 @@ fn ask(lab: &mut Lab, data: Vec<u8>) -> Vec<Sent> {
 fn checked(bytes: &[u8]) -> (String, bool) {
     let vouched = verify_reply(bytes, OTK).unwrap();
     let Ok(Message::Reply(reply)) = Message::parse(bytes) else { unreachable!() };
-    (keep_vouched(reply.records, &vouched.prefixes).iter().map(spell).collect(), vouched.etr_cant_sign)
+    (
+        keep_vouched(reply.records, &vouched.prefixes).iter().map(spell).collect(),
+        vouched.etr_cant_sign,
+    )
 }
 
 #[test]
 fn the_server_signs_or_lets_an_able_etr_sign() {
     let mut lab = lab("");
     let mut after = |node, proxy_reply, security_capable| {
+        lab.run(1);
         let register = registration(node, SUBNET, &[at(node)]);
         lab.send_register(node, MapRegister { proxy_reply, security_capable, ..register });
         ask(&mut lab, protection(3, b"itr-key")).remove(0)

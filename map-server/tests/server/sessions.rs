@@ -109,11 +109,17 @@ fn a_cisco_edge_gets_the_bytes_that_a_cisco_server_sends() {
         let (_, rest) = vectors.split_once(&format!("name: {name}\n")).unwrap();
         hex::decode(rest.lines().find_map(|line| line.strip_prefix("hex: ")).unwrap()).unwrap()
     };
-    let site = SITE.replace("lab-key", "nwktimes").replace("100, prefix = '10.0.0.0/8", "200, prefix = '172.16.0.0/12");
+    let site = SITE
+        .replace("lab-key", "nwktimes")
+        .replace("100, prefix = '10.0.0.0/8", "200, prefix = '172.16.0.0/12");
     let mut lab = Lab::with(&site);
     assert_eq!(lab.send(1, &vector("map-register")).len(), 1);
     assert!(lab.connect(1));
-    lab.server.handle_stream(lab.now, connection(1), &vector("reliable-registration-two-instances"));
+    lab.server.handle_stream(
+        lab.now,
+        connection(1),
+        &vector("reliable-registration-two-instances"),
+    );
     let Some((_, StreamOutput::Data(bytes))) = lab.server.poll_stream() else { panic!("no data") };
     assert!(bytes.starts_with(&vector("reliable-registration-refresh")));
     // A Refresh, and then an Ack and a Mapping Notification for each host.

@@ -40,7 +40,9 @@ fn each_change_is_published_with_the_next_nonce_until_the_subscription_ends() {
         (4, HOST, &[]),
     ] {
         lab.acknowledge(1, sent.last().unwrap(), KEY);
-        sent.extend(lab.register(node, text, locators).into_iter().filter(|sent| sent.to == rloc(1)));
+        sent.extend(
+            lab.register(node, text, locators).into_iter().filter(|sent| sent.to == rloc(1)),
+        );
     }
     let expected = [
         "1: notify 10.2.0.7 negative",
@@ -85,7 +87,8 @@ fn a_subscriber_to_a_prefix_ends_up_with_all_inside_it_despite_loss() {
             }
             if step < 300 {
                 let host = format!("10.2.0.{}", random.random_range(1..120));
-                let locators = Vec::from_iter(random.random_bool(0.7).then(|| at(random.random_range(2..5))));
+                let locators =
+                    Vec::from_iter(random.random_bool(0.7).then(|| at(random.random_range(2..5))));
                 sent.extend(lab.register(2, &host, &locators));
                 truth.insert(eid(&host), locators);
             }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::Secret;
+use super::{LogFormat, Secret};
 use crate::Iid;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -19,6 +19,7 @@ pub struct MapServerConfig {
     pub reply_rate: u32,
     /// `reliable-transport`: whether nodes may register over TCP.
     pub reliable_transport: bool,
+    pub log_format: LogFormat,
     pub resolver: Option<ResolverKeys>,
     pub sites: Vec<Site>,
 }

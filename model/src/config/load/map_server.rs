@@ -6,6 +6,7 @@ use super::reader::{Claims, Field, Table};
 use super::{Result, node, values};
 use crate::config::{EidRange, KeyRing, MapServerConfig, ResolverKeys, Site, SiteEid};
 
+/// Those that no node's file has.
 pub const KEYS: &[&str] =
     &["listen", "registration-timeout", "reply-rate", "reliable-transport", "resolver", "site"];
 const MAX_LISTEN: usize = 32;
@@ -17,7 +18,7 @@ pub fn read(root: Field) -> Result<MapServerConfig> {
         let fix = "start it with `xtr run`, or name a file with `listen` and [[site]] entries";
         return Err(root.error("this is a node's file, not a Map-Server's", fix));
     }
-    let file = root.table("a Map-Server's file", KEYS)?;
+    let file = root.table("a Map-Server's file", &[KEYS, &["log"]].concat())?;
     let listen = file.require("listen", "[\"192.0.2.100\"]")?;
     let listen = listen.not_empty()?.set(MAX_LISTEN, values::address)?;
     let registration_timeout = values::seconds(file, "registration-timeout", 180)?;
@@ -42,6 +43,7 @@ pub fn read(root: Field) -> Result<MapServerConfig> {
         registration_timeout,
         reply_rate: file.number("reply-rate", 1..=1_000_000, 10_000)?,
         reliable_transport: file.flag("reliable-transport", true)?,
+        log_format: file.optional("log", node::log_format)?.unwrap_or_default(),
         resolver: file.optional("resolver", resolver)?,
         sites,
     })
