@@ -38,7 +38,7 @@ fn each_view_shows_the_node_as_a_table_and_as_json() {
     let locators = json!([{ "address": "198.18.0.2", "priority": 1, "weight": 100 }]);
     let expected = json!({
         "iid": 100, "eid": "10.2.0.20/32", "locators": locators,
-        "source": "resolved", "expires_in": null,
+        "source": "resolved", "expires_in": null, "stale": false,
     });
     assert_eq!(row, expected);
 

@@ -25,7 +25,9 @@ impl Source<'_> {
     fn syntax_error(&self, error: &toml::de::Error) -> ConfigError {
         let line = error.span().map(|span| self.line_at(span.start));
         let words = line.and_then(|line| self.text.lines().nth(line - 1)).unwrap_or("");
-        let fix = if words.contains(['“', '”', '‘', '’']) {
+        let fix = if words.trim_start().starts_with("```") {
+            "remove the ``` lines of the Markdown code fence"
+        } else if words.contains(['“', '”', '‘', '’']) {
             "replace the curly quotes with straight ones"
         } else if words.chars().any(|letter| letter.is_whitespace() && !letter.is_ascii()) {
             "replace the non-breaking space with an ordinary one"
@@ -51,6 +53,9 @@ pub fn with_document<T>(
     let text = text::normalise(text);
     let source = Source { text: &text, folder };
     let table = DeTable::parse(&text).map_err(|error| source.syntax_error(&error))?;
+    if table.get_ref().is_empty() {
+        return Err(ConfigError::new("the file has no settings", "start from one of the examples"));
+    }
     let root = Spanned::new(0..0, DeValue::Table(table.into_inner()));
     read(Field { source: &source, key: "", value: &root })
 }

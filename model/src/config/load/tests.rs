@@ -137,6 +137,17 @@ fn a_file_reads_the_same_however_it_was_saved() {
 }
 
 #[test]
+fn a_mac_reads_the_same_in_each_notation() {
+    let with_mac = |mac: &str| {
+        Config::parse(&NODE.replace("[[port]]", &format!("gateway-mac = '{mac}'\n[[port]]")))
+    };
+    for mac in ["00:00:5e:00:01:01", "00-00-5E-00-01-01", "0000.5e00.0101"] {
+        assert_eq!(with_mac(mac), Ok(Config::parse(NODE).unwrap()));
+    }
+    assert_ne!(with_mac("0000.5e00.0102"), Ok(Config::parse(NODE).unwrap()));
+}
+
+#[test]
 fn a_key_file_reads_the_same_however_it_was_saved() {
     let text = NODE.replace("key = \"s3cret-words\"", "key-file = 'site.key'");
     let windows = format!("\u{feff}{KEY}\r\n");
