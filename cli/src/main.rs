@@ -26,7 +26,6 @@ use clap::Parser;
 use xtr_model::config::MapServerConfig;
 
 use args::{Args, Command, Usage};
-use query::Endpoint;
 
 fn main() -> ExitCode {
     let args = Args::parse();
@@ -46,11 +45,11 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Doctor(options) => return doctor::run(&options),
         Command::Demo(options) => return demo::run(&options),
         Command::Forward(part) => {
-            systemd::report_on(&part, Endpoint::forwarder)?;
+            systemd::report_on_forwarder(&part)?;
             supervisor::forward(&part)?;
         }
         Command::Agent(part) => {
-            systemd::report_on(&part, Endpoint::agent)?;
+            systemd::report_on_agent(&part)?;
             supervisor::agent(&part)?;
         }
         Command::Metrics(part) => metrics::serve(supervisor::unprivileged(&part)?)?,

@@ -7,8 +7,8 @@ use serde::Serialize;
 use xtr_model::channel::{Filter, View};
 use xtr_model::config::Config;
 use xtr_model::views::{
-    AgentCounters, AgentStatus, Counters, ForwarderStatus, LocatorRow, MapCacheRow, PortRow,
-    ServerRow,
+    AgentCounters, AgentStatus, Counters, ForwarderStatus, InterfaceStatus, LocatorRow,
+    MapCacheRow, PortRow, ServerRow,
 };
 
 use crate::query::Endpoint;
@@ -104,4 +104,16 @@ impl RunningNode {
 /// Whether nothing is known against a locator or a server in this state.
 pub fn is_usable(state: &str) -> bool {
     matches!(state, "up" | "unknown")
+}
+
+pub fn is_working(interface: &InterfaceStatus) -> bool {
+    interface.up && interface.fault.is_none()
+}
+
+pub fn link_state(interface: &InterfaceStatus) -> &'static str {
+    match (&interface.fault, interface.up) {
+        (Some(_), _) => "fault",
+        (None, true) => "up",
+        (None, false) => "down",
+    }
 }

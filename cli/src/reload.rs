@@ -17,7 +17,6 @@ pub fn run(file: &Path) -> Result<()> {
 }
 
 /// For SIGHUP.
-#[allow(dead_code)]
 pub fn apply(file: &Path) -> Result<()> {
     reload(file).map(drop)
 }

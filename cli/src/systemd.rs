@@ -21,15 +21,34 @@ const START_POLL: Duration = Duration::from_millis(10);
 /// Reports in each watchdog period, so that one slow answer is not fatal.
 const REPORTS_PER_PERIOD: u32 = 4;
 
+pub fn report_on_forwarder(part: &Part) -> Result<()> {
+    // Capabilities belong to threads, and this one is older than the forwarder's own dropping.
+    report_on(part, Endpoint::forwarder, xtr_dataplane::keep_only_file_access)
+}
+
+pub fn report_on_agent(part: &Part) -> Result<()> {
+    // Its change of user covers every thread, and needs each to have its capabilities until then.
+    report_on(part, Endpoint::agent, || Ok(()))
+}
+
 /// Does nothing unless a service manager started this process and listens.
-pub fn report_on(part: &Part, own_socket: fn(&Path) -> Endpoint) -> Result<()> {
+fn report_on(
+    part: &Part,
+    own_socket: fn(&Path) -> Endpoint,
+    confine: fn() -> Result<()>,
+) -> Result<()> {
     if part.supervisor.is_some() || std::env::var_os("NOTIFY_SOCKET").is_none() {
         return Ok(());
     }
     let endpoint = own_socket(&Config::load_run_dir(&part.file.config)?);
     // The thread inherits the mask, and must not take the signals that the main thread waits for.
     let usual = SigSet::all().thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
-    let started = thread::Builder::new().name("systemd".into()).spawn(move || report(&endpoint));
+    let started = thread::Builder::new().name("systemd".into()).spawn(move || {
+        if let Err(error) = confine() {
+            warn!("{error:#}");
+        }
+        report(&endpoint);
+    });
     usual.thread_set_mask()?;
     started.map(drop).context("cannot start to report to the service manager")
 }

@@ -54,17 +54,18 @@ pub fn links(patient: &Patient, mut check: Check) {
 pub fn driver_mode(patient: &Patient, mut check: Check) {
     let Some(node) = &patient.status else {
         for link in patient.interfaces().filter(|link| link.xdp.is_some()) {
-            let text = format!("{} has another program's XDP program", link.name);
-            let word = quoted(&link.name);
-            let fix =
-                format!("ip link set dev {word} xdp off; ip link set dev {word} xdpgeneric off");
-            check.fault(text, fix);
+            check.fault(format!("{} has an XDP program already", link.name), detach(&link.name));
         }
         return check.note("the modes show once the node runs".into());
     };
     for interface in &node.interfaces {
         let name = &interface.name;
-        if interface.xdp_mode == "native" {
+        if let Some(fault) = &interface.fault {
+            let has_program = patient.link(name).is_some_and(|link| link.xdp.is_some());
+            let fix =
+                if has_program { detach(name) } else { patient.edit("name another; xtr reload") };
+            check.fault(format!("{name} is not in use: {fault}"), fix);
+        } else if interface.xdp_mode == "native" {
             if !interface.zero_copy && patient.link(name).is_some_and(is_hardware) {
                 check.note(format!("{name} is in copy mode: its driver refused zero-copy"));
             }
@@ -85,6 +86,11 @@ pub fn driver_mode(patient: &Patient, mut check: Check) {
     let modes =
         node.interfaces.iter().map(|each| format!("{} ({})", each.name, mode(each.zero_copy)));
     check.otherwise(format!("native XDP on {}", listed(modes)));
+}
+
+fn detach(name: &str) -> String {
+    let set = format!("ip link set dev {}", quoted(name));
+    format!("{set} xdp off; {set} xdpgeneric off   # or stop the program that owns it")
 }
 
 fn is_hardware(link: &Link) -> bool {

@@ -11,7 +11,7 @@ use prometheus_client::registry::Registry;
 use xtr_model::channel::View;
 use xtr_model::views::{AgentStatus, Counters, Latencies, PolicyRow, PortRow};
 
-use crate::node::{RunningNode, Snapshot, is_usable};
+use crate::node::{RunningNode, Snapshot, is_usable, is_working};
 use crate::output::{printable, word};
 
 /// Locators that get series of their own. Those in trouble come first.
@@ -82,6 +82,8 @@ fn packets(out: &mut Families, counters: &Counters) -> fmt::Result {
         out.counters(name, help, [(Labels::new(), number)])?;
     }
     out.gauge("held_packets", "Packets waiting for a mapping or a neighbour", counters.held)?;
+    out.gauge("buffers", "Packet buffers", counters.buffers.total)?;
+    out.gauge("free_buffers", "Packet buffers that are not in use", counters.buffers.free)?;
     let drops = counters.drops.iter().map(|(name, &number)| (vec![label("reason", name)], number));
     out.counters("dropped_packets", "Packets dropped", drops)?;
     let workers = counters.worker_rx.iter().enumerate();
@@ -91,7 +93,7 @@ fn packets(out: &mut Families, counters: &Counters) -> fmt::Result {
 
 fn ports(out: &mut Families, ports: &[PortRow]) -> fmt::Result {
     let states: [Column<PortRow>; 3] = [
-        ("port_up", "Whether the link is up", |port| port.interface.up.into()),
+        ("port_up", "Whether it is up and in use", |port| is_working(&port.interface).into()),
         ("port_zero_copy", "Whether AF_XDP is zero-copy", |port| port.interface.zero_copy.into()),
         ("port_native_xdp", "Whether XDP runs in the driver", |port| {
             (port.interface.xdp_mode == "native").into()

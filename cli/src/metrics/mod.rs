@@ -17,7 +17,7 @@ use xtr_model::channel::View;
 use xtr_model::config::Config;
 use xtr_model::views::ForwarderStatus;
 
-use crate::node::RunningNode;
+use crate::node::{RunningNode, is_working};
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 const PLAIN: &str = "text/plain; charset=utf-8";
@@ -73,7 +73,7 @@ fn answer(
 /// Only what is wrong with this node: a silent Map-Server would fail every node at once.
 fn illness(status: Option<ForwarderStatus>, needs_agent: bool) -> Option<&'static str> {
     let Some(status) = status else { return Some("the forwarder does not answer") };
-    if !status.interfaces.iter().any(|interface| interface.role == "underlay" && interface.up) {
+    if !status.interfaces.iter().any(|link| link.role == "underlay" && is_working(link)) {
         return Some("no underlay interface is up");
     }
     (needs_agent && !status.agent_connected).then_some("no agent is connected")

@@ -7,6 +7,7 @@ use xtr_model::views::{
 };
 use xtr_model::{Locator, Mapping, Rloc};
 
+use crate::node::link_state;
 use crate::output::{Listed, duration, listed, word};
 
 /// What `--rloc` and `--port` ask of a row.
@@ -207,7 +208,7 @@ impl Listed for PortRow {
 
     fn cells(&self) -> Vec<String> {
         let link = &self.interface;
-        let state = if link.up { "up" } else { "down" };
+        let state = link_state(link);
         let numbers =
             [self.rx_packets, self.rx_bytes, self.tx_packets, self.tx_bytes, self.ring_drops];
         let mut cells =

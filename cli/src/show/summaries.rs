@@ -2,7 +2,7 @@
 
 use xtr_model::views::AgentStatus;
 
-use crate::node::{NodeCounters, NodeStatus};
+use crate::node::{NodeCounters, NodeStatus, link_state};
 use crate::output::{columns, count, duration, listed, table};
 
 pub fn status(status: &NodeStatus) -> String {
@@ -21,11 +21,15 @@ pub fn status(status: &NodeStatus) -> String {
         summary.push(("registered", registered));
         summary.push(("pending requests", agent.pending_requests.to_string()));
     }
+    for interface in &node.interfaces {
+        let faults = interface.fault.iter();
+        summary.extend(faults.map(|fault| ("fault", format!("{}: {fault}", interface.name))));
+    }
     let interfaces = node.interfaces.iter().map(|interface| {
         [
             interface.name.clone(),
             interface.role.clone(),
-            if interface.up { "up" } else { "down" }.to_owned(),
+            link_state(interface).to_owned(),
             interface.mtu.to_string(),
             interface.queues.to_string(),
             interface.xdp_mode.clone(),

@@ -6,7 +6,7 @@ use std::time::Instant;
 use xtr_model::views::{Counters, PortRow};
 
 use super::census::Census;
-use crate::node::{Snapshot, is_usable};
+use crate::node::{Snapshot, is_usable, is_working, link_state};
 use crate::output::{Listed, duration, listed};
 
 pub struct Sample {
@@ -89,14 +89,14 @@ impl Board {
             let cells = vec![
                 link.name.clone(),
                 link.role.clone(),
-                if link.up { "up" } else { "down" }.into(),
+                link_state(link).into(),
                 short(rate(|port| port.rx_packets)),
                 short(rate(|port| port.rx_bytes).map(|bytes| bytes * 8.0)),
                 short(rate(|port| port.tx_packets)),
                 short(rate(|port| port.tx_bytes).map(|bytes| bytes * 8.0)),
                 short(ring_drops),
             ];
-            Line { cells, is_alarming: !link.up || ring_drops > Some(0.0) }
+            Line { cells, is_alarming: !is_working(link) || ring_drops > Some(0.0) }
         };
         Panel {
             title: "Ports",
