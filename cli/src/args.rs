@@ -98,6 +98,7 @@ It changes nothing. It exits 1 on a fault, but not on a warning.")]
     /// Ask a Map-Resolver where an endpoint is
     #[command(after_help = "Examples:
   xtr lig 10.2.0.10 --iid 100 --resolver 198.51.100.100
+  xtr lig '10.1.0.10->232.1.1.1' --iid 100 --resolver 198.51.100.100
   xtr lig 02:00:00:00:00:0b --iid 8010 --resolver 198.51.100.100 --json")]
     Lig(Lig),
     /// Build a small fabric in network namespaces, send traffic through it, and remove it
@@ -246,7 +247,7 @@ pub struct Doctor {
 
 #[derive(clap::Args)]
 pub struct Lig {
-    /// An IP address, a prefix or a MAC address
+    /// An IP address, a prefix, a MAC address, or a flow or group as SOURCE->DESTINATION
     pub eid: EidAddress,
     /// The instance to look in
     #[arg(long, value_name = "N", default_value_t = 0)]

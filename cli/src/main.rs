@@ -53,7 +53,11 @@ fn run(command: Command) -> Result<ExitCode> {
             supervisor::agent(&part)?;
         }
         Command::Metrics(part) => metrics::serve(supervisor::unprivileged(&part)?)?,
-        Command::MapServer(file) => xtr_map_server::run(MapServerConfig::load(&file.config)?)?,
+        Command::MapServer(file) => {
+            let config = MapServerConfig::load(&file.config)?;
+            logging::use_format(config.log_format);
+            xtr_map_server::run_reloading(config, &file.config)?;
+        }
         Command::Check(file) => check::run(&file.config)?,
         Command::Reload(file) => reload::run(&file.config)?,
         Command::Show(options) => show::run(&options)?,
