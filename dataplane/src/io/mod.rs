@@ -10,5 +10,6 @@ pub mod privileges;
 mod ring;
 pub mod socket;
 pub mod sockopt;
+pub mod tap;
 pub mod traffic;
 pub mod umem;

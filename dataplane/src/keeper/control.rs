@@ -8,7 +8,7 @@ use xtr_model::views::MappingSource;
 use super::Keeper;
 use super::clients::Role;
 use super::listing::Purpose;
-use crate::tables::{Address, TableError, Topology};
+use crate::tables::{Address, SiteStatus, TableError, Topology};
 
 impl Keeper {
     /// `ready` has a flag for each client, then one for the listener.
@@ -38,6 +38,7 @@ impl Keeper {
             info!("the agent has disconnected; forwarding goes on with the mappings in place");
             // The next agent will not know of them, and so would never clear them.
             self.hosts.clear_all_away(&mut self.writer);
+            self.writer.forget_hints();
         }
     }
 
@@ -84,9 +85,11 @@ impl Keeper {
         (client.role, client.listing) = (Role::ControlPlane, Some(listing));
         client.send(&Event::Hello { version: VERSION });
         client.send(&Event::Rlocs { rlocs: self.underlay.rlocs.clone() });
-        for eid in configured_eids(&self.tables.topology) {
+        let routed = self.border.registered().chain(self.memberships.registered());
+        for eid in configured_eids(&self.tables.topology).chain(routed) {
             client.send(&Event::EidUp { eid, mac: None });
         }
+        self.writer.locator_events().for_each(|event| client.send(&event));
     }
 
     fn obey(&mut self, index: usize, line: &[u8]) {
@@ -134,7 +137,13 @@ impl Keeper {
                     self.hosts.restore((table, address), port, place.mac, now, writer, out)?;
                 }
             }
-            _ => {}
+            Command::LocatorDown { rloc } => self.writer.set_locator_down(rloc, true)?,
+            Command::LocatorUp { rloc } => self.writer.set_locator_down(rloc, false)?,
+            Command::Nonce { rloc, nonce } => self.writer.set_nonce(rloc, nonce)?,
+            Command::SiteStatus { iid, status_bits, version } => {
+                self.writer.set_site_status(iid, SiteStatus { status_bits, version })?
+            }
+            Command::Unknown => {}
         }
         Ok(())
     }
@@ -145,8 +154,11 @@ pub fn configured_eids(topology: &Topology) -> impl Iterator<Item = Eid> {
     let relays = topology.vrfs.iter().filter_map(|vrf| {
         Some(Eid::host(vrf.config.instance.iid, vrf.config.relay_address?.into()))
     });
-    let subnets =
-        topology.segments.iter().filter(|segment| segment.owns_subnets()).flat_map(|segment| {
+    let subnets = topology
+        .segments
+        .iter()
+        .filter(|segment| segment.owns_subnets() && !segment.is_handoff())
+        .flat_map(|segment| {
             segment.gateways().iter().filter_map(|gateway| {
                 Some(Eid::prefix(topology.instance(segment.vrf?)?.iid, *gateway))
             })

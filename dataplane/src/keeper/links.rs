@@ -27,6 +27,9 @@ impl Keeper {
     }
 
     pub(super) fn react(&mut self, news: News, now: Duration) -> Result<()> {
+        if news.routes_changed {
+            self.border.doubt_routes(now);
+        }
         if news.rlocs_changed {
             self.outbox.events.push(Event::Rlocs { rlocs: self.underlay.rlocs.clone() });
         }

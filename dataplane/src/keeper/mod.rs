@@ -1,6 +1,7 @@
 //! The keeper: the one thread that writes the tables. It hears from the workers, the kernel and the
 //! control plane, and does all that is too slow or too rare for a worker.
 
+mod border;
 mod clients;
 mod control;
 mod crew;
@@ -9,6 +10,7 @@ mod hosts;
 mod learned;
 mod links;
 mod listing;
+mod memberships;
 mod notices;
 mod recall;
 mod relay;
@@ -38,9 +40,11 @@ pub use crew::Crew;
 pub use reload::ConfigSource;
 pub use underlay::{Underlay, check_rlocs, role_of};
 
+use self::border::{Border, KernelInterfaces};
 use self::clients::Clients;
 use self::hosts::{Hosts, Whereabouts};
 use self::learned::Learned;
+use self::memberships::Memberships;
 use self::recall::Recall;
 use self::state_file::StateFile;
 use self::tally::Baseline;
@@ -74,6 +78,9 @@ pub struct Keeper {
     hosts: Hosts,
     recall: Recall,
     learned: Learned,
+    border: Border,
+    kernel_interfaces: KernelInterfaces,
+    memberships: Memberships,
     state_file: StateFile,
     clients: Clients,
     outbox: Outbox,
@@ -97,8 +104,8 @@ impl Keeper {
     pub fn new(
         config: Config,
         source: Box<dyn ConfigSource>,
-        writer: TableWriter,
-        underlay: Underlay,
+        mut writer: TableWriter,
+        mut underlay: Underlay,
         workers: Crew,
         listener: UnixListener,
         signals: SignalFd,
@@ -111,6 +118,9 @@ impl Keeper {
             tunnel_sockets: TunnelSockets::open()?,
             hosts: Hosts::new(tables.clone(), &config),
             learned: Learned::default(),
+            kernel_interfaces: KernelInterfaces::new(&tables.topology, &mut underlay.netlink)?,
+            border: Border::new(&mut writer)?,
+            memberships: Memberships::default(),
             clients: Clients::new(listener),
             outbox: Outbox::default(),
             counters: Counters::new_zeroed(),
@@ -167,6 +177,9 @@ impl Keeper {
         if ready.kernel {
             self.follow_kernel(now)?;
         }
+        if ready.handoffs {
+            self.kernel_interfaces.read(&mut self.outbox.frames);
+        }
         if ready.tunnels {
             let frames =
                 self.tunnel_sockets.read(&mut self.underlay, &mut self.writer, &self.counters, now);
@@ -185,7 +198,9 @@ impl Keeper {
     }
 
     fn end_turn(&mut self) {
+        self.border.follow(self.started.elapsed(), &mut self.writer, &mut self.outbox);
         self.underlay.follow_peers(&mut self.writer);
+        self.outbox.events.extend(self.writer.take_route_news());
         self.commit();
         self.send();
         self.notice_departure();
@@ -195,7 +210,10 @@ impl Keeper {
         let mail = &self.workers.mail;
         mail.keeper.listen();
         let is_idle = self.workers.notices.is_empty() && mail.to_relay.is_empty();
-        let deadline = self.recall.deadline().map_or(self.next_tick, |it| it.min(self.next_tick));
+        let deadline = [self.recall.deadline(), self.border.deadline()]
+            .into_iter()
+            .flatten()
+            .fold(self.next_tick, Duration::min);
         let pause = if is_idle {
             deadline.saturating_sub(self.started.elapsed()) + Duration::from_millis(1)
         } else {
@@ -205,6 +223,7 @@ impl Keeper {
             self.signals.as_fd(),
             self.underlay.monitor.as_fd(),
             self.tunnel_sockets.as_fd(),
+            self.kernel_interfaces.as_fd(),
             mail.keeper.as_fd(),
         ];
         let mut fds: Vec<_> = fixed
@@ -217,10 +236,10 @@ impl Keeper {
             Err(error) => return Err(error.into()),
         }
         let mut ready = fds.iter().map(|fd| fd.any().unwrap_or(true));
-        let [signal, kernel, tunnels, doorbell] =
+        let [signal, kernel, tunnels, handoffs, doorbell] =
             std::array::from_fn(|_| ready.next() == Some(true));
         mail.keeper.answer(doorbell);
-        Ok(Ready { signal, kernel, tunnels, clients: ready.collect() })
+        Ok(Ready { signal, kernel, tunnels, handoffs, clients: ready.collect() })
     }
 
     fn hosts_to_save(&self) -> Vec<Whereabouts> {
@@ -242,6 +261,8 @@ impl Keeper {
         self.next_tick = now + TICK;
         self.hosts.age(now, &mut self.writer, &mut self.outbox);
         self.learned.age(now, &mut self.writer);
+        self.memberships.tick(now, &mut self.writer, &mut self.outbox);
+        self.border.seek_routers(&self.tables.topology, &mut self.outbox);
         self.underlay.refresh_neighbors(&mut self.writer);
         self.tunnel_sockets.follow(&mut self.underlay, &mut self.writer, now);
         self.save_hosts(now);
@@ -300,6 +321,7 @@ struct Ready {
     signal: bool,
     kernel: bool,
     tunnels: bool,
+    handoffs: bool,
     /// In the order of [`Clients::poll_fds`].
     clients: Vec<bool>,
 }

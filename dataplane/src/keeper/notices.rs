@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use xtr_model::channel::Event;
 use xtr_model::views::MappingSource;
+use xtr_model::{EidAddress, Flow};
 
 use super::{Keeper, frames, relay};
-use crate::pipeline::{Notice, Packet};
+use crate::pipeline::{Notice, Origin, Packet};
 
 /// ARP and ND requests a second for hosts that packets wait for.
 const PROBES_PER_SECOND: u32 = 2_000;
@@ -21,7 +22,7 @@ impl Keeper {
         }
         for _ in 0..NOTICES_PER_TURN {
             let Some(packet) = self.workers.mail.to_relay.pop() else { break };
-            self.relay_dhcp(packet);
+            self.take_relayed(packet);
         }
     }
 
@@ -65,15 +66,39 @@ impl Keeper {
                 self.hosts.lose_station(segment, mac, writer, outbox);
                 self.learned.seen(segment, mac, from, now, writer);
             }
+            Notice::FlowUsed { vrf, source, destination } => {
+                if let Some(flow) =
+                    writer.watched_flow(vrf, source, destination).map(EidAddress::Flow)
+                {
+                    writer.watch(vrf, flow, MappingSource::Resolved, false);
+                    outbox.events.extend(topology.eid(vrf, flow).map(Event::Used));
+                }
+            }
+            Notice::GroupMiss { vrf, source, group } => {
+                let eid = topology.eid(vrf, EidAddress::Flow(Flow::between(Some(source), group)));
+                outbox.events.extend(eid.map(|eid| Event::Miss { eid, source: Some(source) }));
+            }
+            Notice::Interest { port, interest } => {
+                self.memberships.heed(port, interest, now, writer, outbox)
+            }
+            Notice::Hint(hint) => outbox.events.push(Event::Hint(hint)),
             Notice::RouterSolicitation { port } => {
                 outbox.frames.extend(frames::router_advertisement(topology, topology.port(port)));
             }
         }
     }
 
-    pub(super) fn relay_dhcp(&mut self, packet: Packet<'static>) {
+    pub(super) fn take_relayed(&mut self, packet: Packet<'static>) {
         let rloc = self.underlay.rlocs.first().copied();
-        match relay::relay(&self.tables.topology, rloc, packet.origin(), packet.bytes()) {
+        let topology = &self.tables.topology;
+        let to_kernel = match packet.origin() {
+            Origin::Port(port) => {
+                self.kernel_interfaces.deliver(topology.port(port).segment, packet.bytes())
+            }
+            _ => None,
+        };
+        let to_dhcp = || relay::relay(topology, rloc, packet.origin(), packet.bytes());
+        match to_kernel.map_or_else(to_dhcp, |written| written.map(|()| Vec::new())) {
             Ok(frames) => {
                 self.counters.consumed.add(1);
                 self.outbox.frames.extend(frames);

@@ -13,10 +13,10 @@ use xtr_model::channel::{Event, Reply};
 use xtr_model::config::Config;
 use xtr_model::{Eid, MacAddr};
 
-use super::Keeper;
 use super::clients::Role;
 use super::control::configured_eids;
 use super::underlay::{News, check_rlocs, role_of};
+use super::{Keeper, border};
 use crate::io::interface::Attached;
 use crate::pipeline::{DropReason, Notice};
 use crate::tables::{InterfaceId, Renumbering, TableWriter};
@@ -37,6 +37,7 @@ struct Prepared {
     writer: TableWriter,
     /// The interfaces that are new, with their sockets open.
     added: Vec<Attached>,
+    devices: Vec<border::Device>,
 }
 
 fn refuse_what_needs_a_restart(old: &Config, new: &Config) -> Result<()> {
@@ -112,17 +113,19 @@ impl Keeper {
                 .with_context(|| format!("interface {name}"))?;
             added.push(interface);
         }
+        let devices = self.kernel_interfaces.create_missing(&writer.tables().topology)?;
         self.source.accept(&config)?;
-        Ok(Some(Prepared { config, writer, added }))
+        Ok(Some(Prepared { config, writer, added, devices }))
     }
 
-    fn switch_to(&mut self, Prepared { config, writer, added }: Prepared) -> Result<()> {
+    fn switch_to(&mut self, Prepared { config, writer, added, devices }: Prepared) -> Result<()> {
         let registered = self.registrations();
         let old = std::mem::replace(&mut self.writer, writer);
         self.tables = self.writer.tables().clone();
         let renumbering = Renumbering::between(&old.tables().topology, &self.tables.topology);
         let removed = self.replace_interfaces(added, &renumbering);
         let news = self.carry_state(&old, &renumbering, &config);
+        self.kernel_interfaces.adopt(devices, &self.tables.topology, &mut self.underlay.netlink);
         self.writer.commit();
         self.announce_changes(registered);
 
@@ -157,6 +160,8 @@ impl Keeper {
         self.hosts = self.hosts.carried(renumbering, config, writer);
         self.recall.renumber(renumbering);
         self.learned.renumber(renumbering, &self.tables.topology);
+        self.border.carry_to(writer);
+        self.memberships.carry_to(renumbering, writer, &mut self.outbox);
         // Last, since all of the above may bring locators into use.
         self.underlay.carry_to(writer)
     }
@@ -216,7 +221,7 @@ impl Keeper {
         }
         while let Some(packet) = unread.mail.to_relay.pop() {
             match renumbered(packet, renumbering) {
-                Ok(packet) => self.relay_dhcp(packet),
+                Ok(packet) => self.take_relayed(packet),
                 Err(packet) => {
                     self.counters.drops(DropReason::InterfaceGone).add(1);
                     self.workers.pool.put(packet.into_buffer());

@@ -1,9 +1,12 @@
 //! Packets from the underlay: the outer headers, and which instance they name.
 
+use std::net::IpAddr;
+
 use xtr_model::config::UdpPorts;
 use xtr_model::{MacAddr, Rloc};
 use xtr_wire::Header;
 use xtr_wire::ethernet::{EthernetHeader, ether_type, innermost};
+use xtr_wire::hints::Hints;
 use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header, protocol};
 use xtr_wire::tunnel::{Family, Payload, TunnelHeader};
 use xtr_wire::udp::UdpHeader;
@@ -55,6 +58,13 @@ impl Pass<'_> {
         let table = topology.table_of_vni(header.vni).ok_or(DropReason::UnknownVni)?;
         let at = inner.as_ptr().addr() - packet.buffer.as_ptr().addr();
         let job = Job { via, tag: header.tag, table, span: at..at + inner.len() };
+        if self.view.wants_hints()
+            && port == topology.underlay.udp_ports.lisp
+            && let Some(hints) = payload.first_chunk().map(Hints::parse)
+            && hints != Hints::default()
+        {
+            self.report_hints(packet, &job, hints);
+        }
         let (carried, ip_job) = match header.payload {
             Payload::Ethernet => {
                 let (carried, at) = innermost(inner).ok_or(DropReason::Malformed)?;
@@ -143,9 +153,13 @@ fn outer<Ip: IpHeader>(bytes: &[u8], accept_zero_checksum: bool) -> Step<(u16, &
 
 /// The outer source and destination of a tunnel packet that still has its outer headers.
 pub(super) fn endpoints(packet: &Packet<'_>) -> Step<(Rloc, Rloc)> {
-    fn of<Ip: IpHeader>(bytes: &[u8]) -> Option<(Rloc, Rloc)> {
-        Ip::parse(bytes).map(|(ip, _)| (ip.source().into(), ip.destination().into()))
-    }
     let bytes = packet.bytes().get(EthernetHeader::LEN..).unwrap_or_default();
-    Ok(of::<Ipv4Header>(bytes).or_else(|| of::<Ipv6Header>(bytes)).ok_or(DropReason::Malformed)?)
+    Ok(addresses::<Ipv4Header>(bytes)
+        .or_else(|| addresses::<Ipv6Header>(bytes))
+        .ok_or(DropReason::Malformed)?)
+}
+
+/// An IP packet's source and destination.
+pub(super) fn addresses<Ip: IpHeader>(bytes: &[u8]) -> Option<(IpAddr, IpAddr)> {
+    Ip::parse(bytes).map(|(ip, _)| (ip.source().into(), ip.destination().into()))
 }

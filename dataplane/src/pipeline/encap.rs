@@ -132,7 +132,8 @@ fn write_tunnel_header(head: &mut Head, tunnel: &Tunnel, outer: Outer, len: usiz
         tag: outer.tag,
         dont_learn: tunnel.dont_learn,
     };
-    let bytes = header.emit(format);
+    let bytes =
+        (u64::from_ne_bytes(header.emit(format)) | u64::from_ne_bytes(tunnel.hints)).to_ne_bytes();
     if format.needs_ethernet() && outer.payload != Payload::Ethernet {
         let (head, ethernet) = put(head, &tunnel.inner_ethernet);
         ethernet.ether_type = carried(outer.payload).into();

@@ -4,7 +4,7 @@ use xtr_model::MacAddr;
 use xtr_wire::tunnel::Payload;
 
 use super::sizes::Oversize;
-use super::{DropReason, Origin, Packet, Pass, Step, Verdict, bridge, encap, settle};
+use super::{Counters, DropReason, Origin, Packet, Pass, Step, Verdict, bridge, encap, settle};
 use crate::tables::{Lookup, Target};
 
 /// Where copies come from and go to.
@@ -16,6 +16,49 @@ pub trait Copies<'m> {
     fn dispose(&mut self, copy: Packet<'m>, verdict: Verdict);
 }
 
+/// Makes the copies of one packet.
+pub(super) struct Copier<'a, C> {
+    bytes: &'a [u8],
+    origin: Origin,
+    copies: &'a mut C,
+    counters: &'a Counters,
+    has_copied: bool,
+}
+
+impl<'a, 'm, C: Copies<'m>> Copier<'a, C> {
+    /// The copies lack the packet's first `skip` bytes.
+    pub fn new(
+        packet: &'a Packet<'_>,
+        skip: usize,
+        copies: &'a mut C,
+        counters: &'a Counters,
+    ) -> Self {
+        Self {
+            bytes: &packet.bytes()[skip..],
+            origin: packet.origin(),
+            copies,
+            counters,
+            has_copied: false,
+        }
+    }
+
+    pub fn copy(&mut self, finish: impl FnOnce(&mut Packet<'m>) -> Step<Verdict>) {
+        self.has_copied = true;
+        self.counters.generated.add(1);
+        let Some(buffer) = self.copies.buffer(self.bytes.len()) else {
+            return self.counters.drops(DropReason::NoBuffer).add(1);
+        };
+        let mut copy = Packet::copied(buffer, self.bytes, self.origin);
+        let verdict = settle(finish(&mut copy));
+        self.copies.dispose(copy, verdict);
+    }
+
+    /// The original's verdict: dropped for this reason if there was no copy to make.
+    pub fn verdict(self, unwanted: DropReason) -> Verdict {
+        if self.has_copied { Verdict::Consumed } else { unwanted.into() }
+    }
+}
+
 impl Pass<'_> {
     pub(super) fn flood<'m>(
         &mut self,
@@ -23,30 +66,23 @@ impl Pass<'_> {
         copies: &mut impl Copies<'m>,
     ) -> Verdict {
         let topology = self.view.topology;
-        let Origin::Flood(flood) = packet.origin() else { return DropReason::Unsupported.into() };
+        let flood = match packet.origin() {
+            Origin::Flood(flood) => flood,
+            Origin::Multicast(how) => return self.replicate(packet, how, copies),
+            _ => return DropReason::Unsupported.into(),
+        };
         let Some(segment) = topology.segment(flood.segment) else {
             return DropReason::Unsupported.into();
         };
         let (frame, counters) = (packet.bytes(), self.counters);
-        let mut verdict = DropReason::NoFloodTarget.into();
-        let mut copy = |finish: &mut dyn FnMut(&mut Packet<'m>) -> Step<Verdict>| {
-            verdict = Verdict::Consumed;
-            counters.generated.add(1);
-            let Some(buffer) = copies.buffer(frame.len()) else {
-                return counters.drops(DropReason::NoBuffer).add(1);
-            };
-            let mut copy = Packet::copied(buffer, frame, packet.origin());
-            let verdict = settle(finish(&mut copy));
-            copies.dispose(copy, verdict);
-        };
-
+        let mut copier = Copier::new(packet, 0, copies, counters);
         for port in segment
             .ports
             .iter()
             .filter(|&&port| Some(port) != flood.from)
             .map(|&port| topology.port(port))
         {
-            copy(&mut |copy| {
+            copier.copy(|copy| {
                 self.enforce_on_frame(segment, flood.tag, Some(port.sgt), frame)?;
                 encap::send_frame(topology, copy, port)
             });
@@ -57,7 +93,7 @@ impl Pass<'_> {
         {
             let outer = bridge::outer_for(frame, flood.tag);
             for tunnel in tunnels {
-                copy(&mut |copy| {
+                copier.copy(|copy| {
                     let room = encap::room(tunnel, Payload::Ethernet, flood.tag);
                     let oversize = Oversize::of_frame(frame, room)?;
                     counters.encapsulated.add(1);
@@ -65,6 +101,6 @@ impl Pass<'_> {
                 });
             }
         }
-        verdict
+        copier.verdict(DropReason::NoFloodTarget)
     }
 }

@@ -144,7 +144,9 @@ impl Pass<'_> {
         let any = || {
             topology.segments_in(job.table).find_map(|segment| segment.gateway_towards(destination))
         };
-        serving.map(|gateway| gateway.addr()).or_else(any)
+        // An RTR may have no segment.
+        let relay = || topology.vrf(job.table)?.config.relay_address.map(IpAddr::V4);
+        serving.map(|gateway| gateway.addr()).or_else(any).or_else(relay)
     }
 
     /// Makes an ICMP message of `body`, a part of the IP packet, and sends it to `original`'s source.

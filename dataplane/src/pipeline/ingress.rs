@@ -13,7 +13,7 @@ use xtr_wire::{Header, dhcp};
 use zerocopy::IntoBytes;
 
 use super::job::{Job, Via};
-use super::route::Routable;
+use super::route::{Routable, is_routable};
 use super::{DropReason, Notice, Origin, Packet, Pass, Sender, Step, Verdict, encap};
 use crate::tables::{Interface, Local, Lookup, Port, PortId, Segment};
 
@@ -30,7 +30,7 @@ impl Pass<'_> {
             Origin::ToPort(port) => {
                 return encap::send_frame(topology, packet, topology.port(port));
             }
-            Origin::Flood(_) => return Ok(Verdict::Flood),
+            Origin::Flood(_) | Origin::Multicast(_) => return Ok(Verdict::Flood),
         };
         self.handle_frame(packet, topology.port(port))
     }
@@ -118,7 +118,7 @@ impl Pass<'_> {
             Ip::ETHER_TYPE,
             routed.inner_mut(packet),
         );
-        let Some((ip, whole)) = Ip::parse(routed.inner(packet)) else {
+        let Some((&ip, whole)) = Ip::parse(routed.inner(packet)) else {
             return if is_for_gateway { Err(DropReason::Malformed.into()) } else { Ok(()) };
         };
         let (source, destination): (IpAddr, IpAddr) = (ip.source().into(), ip.destination().into());
@@ -128,11 +128,14 @@ impl Pass<'_> {
         if !is_unicast
             && destination == Ipv4Addr::BROADCAST
             && segment.relays_dhcp()
-            && is_for_dhcp_server(ip, whole)
+            && is_for_dhcp_server(&ip, whole)
         {
             return Err(self.relay_dhcp(packet, job, Origin::Port(port.id)));
         }
-        self.observe(segment, port, ethernet.source, source)?;
+        // An outside router sends for any source, and is known by its ARP and ND alone.
+        if !port.is_handoff {
+            self.observe(segment, port, ethernet.source, source)?;
+        }
 
         routed = Job {
             tag: job.tag,
@@ -140,10 +143,21 @@ impl Pass<'_> {
             span: routed.span.start..routed.span.start + whole.len(),
             ..routed
         };
+        let is_admitted =
+            if port.is_handoff { is_routable(source) } else { segment.admits(source) };
+        if !is_unicast && !segment.switches {
+            self.read_membership::<Ip>(packet, &routed, port)?;
+            if is_admitted {
+                self.route_multicast(packet, &routed, &ip)?;
+            }
+        }
+        if port.is_handoff {
+            self.offer_to_kernel(packet, job, port, Some(destination))?;
+        }
         if is_for_gateway && is_link_scoped(source) && segment.is_gateway(destination) {
             return Err(self.for_gateway::<Ip>(packet, &routed)?);
         }
-        if is_for_gateway && !segment.admits(source) {
+        if is_for_gateway && !is_admitted {
             return Err(DropReason::SpoofedSource.into());
         }
         if !is_for_gateway {

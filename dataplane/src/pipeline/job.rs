@@ -2,9 +2,10 @@
 
 use std::ops::Range;
 
+use xtr_wire::ip::{IpHeader, decapsulated_class};
 use xtr_wire::tunnel::GroupTag;
 
-use super::Packet;
+use super::{DropReason, Packet, Step};
 use crate::tables::{PortId, TableId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,6 +41,18 @@ impl Job {
 
     pub fn is_from_tunnel(&self) -> bool {
         matches!(self.via, Via::Tunnel { .. })
+    }
+
+    /// The TTL and traffic class that the next router hop should see.
+    pub fn next_ttl_and_class(&self, ip: &impl IpHeader) -> Step<(u8, u8)> {
+        Ok(match self.via {
+            Via::Tunnel { ttl, class } => (
+                ip.ttl().min(ttl).saturating_sub(1),
+                decapsulated_class(class, ip.traffic_class()).ok_or(DropReason::Congestion)?,
+            ),
+            Via::Own => (ip.ttl(), ip.traffic_class()),
+            Via::Port(_) | Via::PortAstray(_) => (ip.ttl().saturating_sub(1), ip.traffic_class()),
+        })
     }
 
     /// The same job for what follows a header of `len` bytes, which must be there.

@@ -11,9 +11,11 @@ mod encap;
 mod express;
 mod flood;
 mod gateway;
+mod hints;
 mod ingress;
 mod job;
 mod limits;
+mod multicast;
 mod neighbor;
 mod notices;
 mod packet;
@@ -25,6 +27,7 @@ mod shares;
 mod sizes;
 #[cfg(test)]
 mod tests;
+mod transit;
 mod verdict;
 
 use std::hash::Hash;

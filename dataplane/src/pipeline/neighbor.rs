@@ -140,6 +140,7 @@ impl Pass<'_> {
                 return Err(encap::send_payload(packet, port, to, mac, carried));
             }
         }
+        self.offer_to_kernel(packet, job, port, None)?;
         if segment.switches && !is_ours_alone { Ok(()) } else { Err(Verdict::Consumed) }
     }
 

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crossbeam_queue::ArrayQueue;
+use xtr_model::channel::Hint;
 use xtr_model::{MacAddr, Rloc};
+use xtr_wire::membership::Interest;
 
 use super::shares::{Sender, Shares};
 use crate::tables::{Address, PortId, TableId};
@@ -56,6 +58,23 @@ pub enum Notice {
     RouterSolicitation {
         port: PortId,
     },
+    /// A watched mapping with a source was used.
+    FlowUsed {
+        vrf: TableId,
+        source: IpAddr,
+        destination: IpAddr,
+    },
+    /// A replication list is needed.
+    GroupMiss {
+        vrf: TableId,
+        source: IpAddr,
+        group: IpAddr,
+    },
+    Interest {
+        port: PortId,
+        interest: Interest,
+    },
+    Hint(Hint),
 }
 
 impl Notice {
@@ -63,6 +82,8 @@ impl Notice {
     fn pause(&self) -> Duration {
         Duration::from_millis(match self {
             Self::Miss { .. } | Self::Used { .. } | Self::Stray { .. } => 250,
+            Self::FlowUsed { .. } | Self::GroupMiss { .. } | Self::Hint(_) => 250,
+            Self::Interest { .. } => 0,
             Self::Probe { .. } | Self::RouterSolicitation { .. } => 500,
             Self::Seen { .. } | Self::Learn { .. } => 10,
         })
@@ -94,7 +115,7 @@ impl Notices {
     #[cold]
     pub fn send(&mut self, notice: Notice, sender: Sender, request_rate: u32, now: Duration) {
         let (shares, per_second) = match notice {
-            Notice::Miss { .. } => (&self.misses, request_rate),
+            Notice::Miss { .. } | Notice::GroupMiss { .. } => (&self.misses, request_rate),
             Notice::Probe { .. } => (&self.probes, PROBES_PER_SECOND),
             _ => (&self.reports, REPORTS_PER_SECOND),
         };

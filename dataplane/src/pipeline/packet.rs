@@ -38,6 +38,18 @@ pub(crate) enum Origin {
     ToPort(PortId),
     /// A frame to be copied to a whole segment.
     Flood(Flood),
+    /// A routed multicast packet to be copied to its receivers.
+    Multicast(Multicast),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Multicast {
+    pub vrf: TableId,
+    /// Absent if it came from the fabric.
+    pub from: Option<PortId>,
+    pub tag: GroupTag,
+    /// Where its IP header starts, after the headers that it came with.
+    pub at: u8,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

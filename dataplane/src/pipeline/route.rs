@@ -2,9 +2,9 @@
 
 use std::net::IpAddr;
 
-use xtr_model::NegativeAction;
+use xtr_model::{NegativeAction, Rloc};
 use xtr_wire::icmp::IcmpError;
-use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header, decapsulated_class};
+use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header};
 use xtr_wire::tunnel::{GroupTag, Payload};
 
 use super::encap::{self, Outer};
@@ -63,7 +63,13 @@ impl Pass<'_> {
             return self.for_gateway::<Ip>(packet, job);
         }
         if !is_routable(destination) {
+            if job.is_from_tunnel() {
+                self.route_multicast(packet, job, &ip)?;
+            }
             return Err(DropReason::Unroutable.into());
+        }
+        if job.is_from_tunnel() && local != Local::AWAY {
+            self.pass_through(packet, job, &ip, route)?;
         }
         if job.is_from_tunnel()
             && !self.should_relay(packet, job, destination.into(), Entry { local, route })?
@@ -72,6 +78,7 @@ impl Pass<'_> {
                 topology.segments_in(job.table).find(|segment| segment.admits(destination));
             return Ok(self.await_host(segment.ok_or(DropReason::NotLocal)?, destination));
         }
+        let route = self.by_source(job, &ip, route);
         self.forward(packet, job, &ip, route)
     }
 
@@ -84,21 +91,21 @@ impl Pass<'_> {
         entry: Entry,
     ) -> Step<bool> {
         let (from, _) = decap::endpoints(packet)?;
-        if self.view.can_resolve() {
-            self.notify(Notice::Stray { table: job.table, address, from });
-        }
-        let leads_back = match self.view.target(entry.route) {
-            Some(Target::Tunnel(tunnel)) => tunnel.peer() == from,
-            Some(Target::Spread(tunnels)) => tunnels.iter().any(|tunnel| tunnel.peer() == from),
-            _ => false,
-        };
+        self.report_stray(job, address, from);
+        let leads_back = self.view.target(entry.route).is_some_and(|target| target.leads_to(from));
         if entry.local == Local::AWAY && leads_back {
             return Err(DropReason::Loop.into());
         }
         Ok(entry.local == Local::AWAY)
     }
 
-    fn deliver<Ip: Routable>(
+    pub(super) fn report_stray(&mut self, job: &Job, address: Address, from: Rloc) {
+        if self.view.can_resolve() {
+            self.notify(Notice::Stray { table: job.table, address, from });
+        }
+    }
+
+    pub(super) fn deliver<Ip: Routable>(
         &mut self,
         packet: &mut Packet<'_>,
         job: &Job,
@@ -115,7 +122,7 @@ impl Pass<'_> {
         Ok(encap::send_payload(packet, port, host.mac(), port.own_mac, Ip::ETHER_TYPE))
     }
 
-    fn forward<Ip: Routable>(
+    pub(super) fn forward<Ip: Routable>(
         &mut self,
         packet: &mut Packet<'_>,
         job: &Job,
@@ -129,6 +136,7 @@ impl Pass<'_> {
         let (flow_hash, target) =
             (encap::ip_flow_hash(ip, job.inner(packet)), self.view.target(route));
         let Some(tunnel) = target.and_then(|target| target.pick(flow_hash)) else {
+            self.try_outside(packet, job, ip, target)?;
             return self.without_tunnel(packet, job, ip, target);
         };
         let remote_group = match tunnel.remote_group {
@@ -153,21 +161,14 @@ impl Pass<'_> {
     }
 
     /// Leaves just the IP packet, as the next hop should get it, and returns its TTL and class.
-    fn hop<Ip: Routable>(
+    pub(super) fn hop<Ip: Routable>(
         &mut self,
         packet: &mut Packet<'_>,
         job: &Job,
         ip: &Ip,
         mtu: usize,
     ) -> Step<(u8, u8)> {
-        let (ttl, class) = match job.via {
-            Via::Tunnel { ttl, class } => (
-                ip.ttl().min(ttl).saturating_sub(1),
-                decapsulated_class(class, ip.traffic_class()).ok_or(DropReason::Congestion)?,
-            ),
-            Via::Own => (ip.ttl(), ip.traffic_class()),
-            Via::Port(_) | Via::PortAstray(_) => (ip.ttl().saturating_sub(1), ip.traffic_class()),
-        };
+        let (ttl, class) = job.next_ttl_and_class(ip)?;
         if ttl == 0 || job.span.len() > mtu && ip.dont_fragment() {
             let error = if ttl == 0 {
                 IcmpError::TimeExceeded
@@ -240,7 +241,7 @@ impl Pass<'_> {
         self.await_host(segment, address)
     }
 
-    fn await_host(&mut self, segment: &Segment, address: IpAddr) -> Verdict {
+    pub(super) fn await_host(&mut self, segment: &Segment, address: IpAddr) -> Verdict {
         self.notify(Notice::Probe { segment: segment.id, address });
         self.hold((segment.id, address), Patience::Long)
             .unwrap_or(DropReason::HostUnresolved.into())

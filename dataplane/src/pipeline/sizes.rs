@@ -39,6 +39,14 @@ impl Oversize {
         }
     }
 
+    /// As [`Self::of_frame`], for a bare IP packet of `len` bytes.
+    pub(super) fn of_packet(ip: &impl IpHeader, len: usize, mtu: usize) -> Step<Option<Self>> {
+        if len > mtu && ip.dont_fragment() {
+            return Err(DropReason::TooBig.into());
+        }
+        Ok((len > mtu).then_some(Self { len: len as u16, mtu: mtu as u16 }))
+    }
+
     /// Sends the fragments of a finished frame, and returns that frame's own verdict.
     #[cold]
     pub(crate) fn cut<'m>(

@@ -23,7 +23,7 @@ pub enum Verdict {
     },
     /// Pass it to [`super::Pipeline::flood`].
     Flood,
-    /// Hand it to the DHCP relay.
+    /// Hand it to the DHCP relay, or to its segment's kernel interface.
     Relay,
 }
 
@@ -88,6 +88,8 @@ drop_reasons! {
     Congestion = "ecn-congestion",
     Policy = "policy",
     Loop = "loop",
+    PreviousHop = "previous-hop",
+    NoReceiver = "no-receiver",
     StormLimit = "storm-limit",
     RateLimit = "rate-limit",
     NoFloodTarget = "no-flood-target",

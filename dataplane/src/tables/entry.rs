@@ -52,6 +52,10 @@ pub struct Route(pub(super) u32);
 
 impl Route {
     pub const NONE: Self = Self(0);
+
+    pub fn unwatched(self) -> Self {
+        self.watched(false)
+    }
 }
 
 macro_rules! watchable {

@@ -182,10 +182,6 @@ impl<const WORDS: usize> ExactWriter<WORDS> {
         self.current.table.view().get(key)
     }
 
-    pub fn entries(&self) -> impl Iterator<Item = (Key<WORDS>, u64)> {
-        entries(&self.current.table.slots)
-    }
-
     /// The keys, read as they are asked for. One that is there throughout comes exactly once.
     pub fn keys(&self) -> impl Iterator<Item = Key<WORDS>> + use<WORDS> {
         let table = self.current.table.clone();

@@ -1,14 +1,17 @@
 //! The forwarding tables. Workers read them through a [`View`], with no lock; one [`TableWriter`]
 //! changes them.
 
+mod choice;
 mod entry;
 mod exact;
+mod flows;
 mod groups;
 mod host;
 mod ids;
 mod prefix_writer;
 mod prefixes;
 mod rules;
+mod segment;
 mod target;
 mod target_writer;
 #[cfg(test)]
@@ -22,14 +25,17 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering, fence};
 use crossbeam_utils::CachePadded;
 use xtr_model::MacAddr;
 
+pub(crate) use choice::SiteStatus;
 pub(crate) use entry::{Address, Entry, Local, Lookup, Route};
+pub(crate) use flows::{Flows, MAX_FLOWS};
 pub(crate) use groups::RemoteGroup;
 pub(crate) use host::Host;
 pub(crate) use prefixes::Walk;
 pub(crate) use rules::{Field, Service};
+pub(crate) use segment::Segment;
+pub(crate) use target::{Feed, OuterIp, Target, Tunnel, VxlanTemplate};
 pub use target::{NextHop, Reachability};
-pub(crate) use target::{OuterIp, Target, Tunnel, VxlanTemplate};
-pub(crate) use topology::{Interface, Port, Segment, Topology};
+pub(crate) use topology::{Interface, Port, Topology, Vrf};
 pub use topology::{InterfaceId, PortId, TableId};
 pub(crate) use writer::{MappingWalk, Renumbering};
 pub use writer::{TableError, TableWriter};
@@ -49,12 +55,15 @@ pub struct Tables {
     pub(crate) topology: Topology,
     narrow: Shared<ExactTable<1>>,
     wide: Shared<ExactTable<3>>,
+    /// The mappings' tries, then those of routes to outside routers.
     prefixes: PrefixTrie,
+    flows: Shared<Flows>,
     hosts: HugeArray<Host>,
     targets: Box<[Shared<Target>; MAX_TARGETS]>,
     /// Odd while the writer is changing something.
     generation: CachePadded<AtomicU64>,
     control_plane_is_up: AtomicBool,
+    wants_hints: AtomicBool,
 }
 
 fn empty_cells<T, const N: usize>() -> Box<[Shared<T>; N]> {
@@ -67,7 +76,9 @@ impl Tables {
         Self {
             narrow: Shared::default(),
             wide: Shared::default(),
-            prefixes: PrefixTrie::new(topology.table_count() * 2),
+            prefixes: PrefixTrie::new(topology.table_count() * 4),
+            flows: Shared::default(),
+            wants_hints: AtomicBool::new(false),
             hosts: HugeArray::new(MAX_HOSTS),
             targets: empty_cells(),
             generation: CachePadded::default(),
@@ -88,6 +99,11 @@ impl Tables {
             tables: self,
             guard,
         }
+    }
+
+    fn outside_key(&self, table: TableId, address: IpAddr) -> (usize, u128) {
+        let (root, bits) = entry::trie_key(table, address);
+        (root + self.topology.table_count() * 2, bits)
     }
 
     /// Differs from any earlier result if a lookup since then could have seen a change.
@@ -167,6 +183,28 @@ impl<'g> View<'g> {
     #[inline(always)]
     pub fn finish(&self, walk: &Walk) -> Route {
         Route(self.tables.prefixes.finish(walk))
+    }
+
+    /// The outside routers for an address, and whether only a default route names them.
+    pub fn outside(&self, table: TableId, address: IpAddr) -> Option<(&'g [IpAddr], bool)> {
+        let (root, bits) = self.tables.outside_key(table, address);
+        match self.target(Route(self.tables.prefixes.lookup(root, bits)?.1))? {
+            Target::Outside { next_hops, is_default } if !next_hops.is_empty() => {
+                Some((next_hops, *is_default))
+            }
+            _ => None,
+        }
+    }
+
+    /// `None` until there has been one.
+    #[inline]
+    pub fn flows(&self) -> Option<&'g Flows> {
+        self.tables.flows.get(self.guard)
+    }
+
+    /// Whether the control plane reads the optional fields of LISP headers.
+    pub fn wants_hints(&self) -> bool {
+        self.tables.wants_hints.load(Ordering::Relaxed)
     }
 
     /// Whether a miss can be answered at all.

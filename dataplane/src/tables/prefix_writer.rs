@@ -108,18 +108,6 @@ impl PrefixWriter {
         ControlFlow::Continue(())
     }
 
-    pub fn for_each(&self, trie: &PrefixTrie, root: usize, visit: &mut impl FnMut(Prefix, u32)) {
-        let mut pending = vec![Below(trie.roots[root].cover()), trie.roots[root].below()];
-        while let Some(below) = pending.pop() {
-            if below.is_node() {
-                pending.extend(self.contents(trie, below));
-            } else if below.0 != 0 {
-                let leaf = trie.leaf(below.0);
-                visit(leaf.prefix(), leaf.value.load(Ordering::Relaxed));
-            }
-        }
-    }
-
     fn own_leaves(&self, trie: &PrefixTrie, node: Below) -> impl Iterator<Item = u32> {
         let first = self.records[node.node_index()].first_leaf;
         successors(Some(first), |&leaf| Some(trie.leaf(leaf).sibling.load(Ordering::Relaxed)))

@@ -24,6 +24,15 @@ pub enum Target {
     Spread(Box<[Tunnel]>),
     /// Each gets a copy.
     Replicate(Box<[Tunnel]>),
+    /// The same for routed multicast, whose paths may pass through this node.
+    Tree(Box<[Branch]>),
+    /// From the fabric, only these RLOCs may use it.
+    Guarded(Box<[Rloc]>, Box<Target>),
+    /// Routers on a handoff segment. With none, the prefix is the fabric's own.
+    Outside {
+        next_hops: Box<[IpAddr]>,
+        is_default: bool,
+    },
     /// The next hop's MAC is not known yet.
     Resolving,
     /// No locator is usable and has a route.
@@ -33,6 +42,23 @@ pub enum Target {
     Connected(TableId),
     /// The MAC that an IP address in a bridged segment is bound to.
     Binding(MacAddr),
+}
+
+/// One copy of a multicast packet.
+pub struct Branch {
+    pub feed: Feed,
+    pub tunnel: Tunnel,
+}
+
+/// Which packets a branch takes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Feed {
+    /// Those of local hosts.
+    Ports,
+    /// Those from the fabric, where the hop before this node cannot be told.
+    Fabric,
+    /// Those that this RLOC sent, or that came to this underlay group.
+    Hop(Rloc),
 }
 
 /// One way out towards a locator.
@@ -95,6 +121,8 @@ pub struct Tunnel {
     pub vni: u32,
     pub dont_learn: bool,
     pub inner_ethernet: EthernetHeader,
+    /// Bits to add to a LISP header.
+    pub hints: [u8; tunnel::HEADER_LEN],
 }
 
 impl Tunnel {
@@ -129,6 +157,7 @@ impl Tunnel {
         };
         Some(Self {
             vxlan: None,
+            hints: [0; _],
             ethernet: EthernetHeader::new(hop.neighbor_mac, hop.own_mac, ether_type),
             ip,
             udp: UdpHeader {
@@ -203,10 +232,29 @@ impl Target {
         }
     }
 
+    /// Whether some flow would go to this RLOC.
+    pub fn leads_to(&self, rloc: Rloc) -> bool {
+        match self {
+            Self::Tunnel(tunnel) => tunnel.peer() == rloc,
+            Self::Spread(tunnels) => tunnels.iter().any(|tunnel| tunnel.peer() == rloc),
+            Self::Guarded(_, target) => target.leads_to(rloc),
+            _ => false,
+        }
+    }
+
+    /// Whether a packet that this RLOC tunnelled here may go on.
+    pub fn takes_from(&self, rloc: Rloc) -> bool {
+        !matches!(self, Self::Guarded(senders, _) if !senders.contains(&rloc))
+    }
+
     #[cold]
     #[inline(never)]
     fn pick_among_several(&self, flow_hash: u32) -> Option<&Tunnel> {
-        let Self::Spread(tunnels) = self else { return None };
+        let tunnels = match self {
+            Self::Spread(tunnels) => tunnels,
+            Self::Guarded(_, target) => return target.pick(flow_hash),
+            _ => return None,
+        };
         // A search without branches: which one matches is random, and would be mispredicted.
         tunnels.get(tunnels.partition_point(|tunnel| tunnel.last_hash < (flow_hash >> 16) as u16))
     }

@@ -7,10 +7,11 @@ use ahash::{AHashMap, AHashSet};
 use xtr_model::views::MappingSource;
 use xtr_model::{Locator, MacAddr, NegativeAction, Rloc};
 
+use super::choice::{Choice, Peers};
 use super::entry::Route;
 use super::groups::RemoteGroup;
 use super::ids::IdPool;
-use super::target::{NextHop, Reachability, Target, Tunnel};
+use super::target::Reachability;
 use super::topology::TableId;
 use super::{MAX_TARGETS, Tables};
 use crate::rcu::Garbage;
@@ -26,6 +27,24 @@ pub struct Recipe {
     pub action: Option<NegativeAction>,
     pub mac: Option<MacAddr>,
     pub remote_group: RemoteGroup,
+    pub version: Option<u16>,
+}
+
+impl Recipe {
+    /// For what is no mapping.
+    pub fn own(table: TableId, kind: Kind, locators: Vec<Locator>) -> Self {
+        let (action, mac, version) = (None, None, None);
+        Self {
+            table,
+            kind,
+            source: None,
+            locators,
+            action,
+            mac,
+            remote_group: RemoteGroup::Unknown,
+            version,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -36,12 +55,13 @@ pub enum Kind {
     /// The EID is this local segment's subnet, whatever the mapping says.
     Connected(TableId),
     Replicate,
+    /// An (S,G) replication list.
+    Tree,
     Binding,
-}
-
-struct Peer {
-    reachability: Reachability,
-    routes: AHashSet<u32>,
+    /// A route whose locators are routers on a handoff segment.
+    Outside {
+        is_default: bool,
+    },
 }
 
 pub struct TargetWriter {
@@ -49,10 +69,13 @@ pub struct TargetWriter {
     by_recipe: AHashMap<Arc<Recipe>, u32>,
     /// Each recipe with the number of mappings that use it.
     in_use: AHashMap<u32, (Arc<Recipe>, u32)>,
-    peers: AHashMap<Rloc, Peer>,
+    /// The targets that name each RLOC.
+    users: AHashMap<Rloc, AHashSet<u32>>,
+    pub peers: Peers,
     /// Locators that came into or went out of use, for whoever follows the underlay.
     pub changed_peers: AHashSet<Rloc>,
-    own_rlocs: Vec<Rloc>,
+    /// Locators in use that lost their underlay route (true), or no longer lack one.
+    pub route_news: Vec<(Rloc, bool)>,
     garbage: Garbage,
 }
 
@@ -62,9 +85,10 @@ impl TargetWriter {
             ids: IdPool::new(MAX_TARGETS),
             by_recipe: AHashMap::new(),
             in_use: AHashMap::new(),
-            peers: AHashMap::new(),
+            users: AHashMap::new(),
+            peers: Peers::default(),
             changed_peers: AHashSet::new(),
-            own_rlocs: Vec::new(),
+            route_news: Vec::new(),
             garbage: Garbage::default(),
         }
     }
@@ -74,7 +98,7 @@ impl TargetWriter {
     }
 
     pub fn uses_peer(&self, rloc: Rloc) -> bool {
-        self.peers.contains_key(&rloc)
+        self.users.contains_key(&rloc)
     }
 
     /// `None` if the limit of targets is reached.
@@ -85,11 +109,12 @@ impl TargetWriter {
         }
         let (id, recipe) = (self.ids.take()?, Arc::new(recipe));
         for rloc in peers_of(&recipe) {
-            let peer = self.peers.entry(rloc).or_insert_with(|| {
+            let users = self.users.entry(rloc).or_insert_with(|| {
                 self.changed_peers.insert(rloc);
-                Peer { reachability: Reachability::Resolving, routes: AHashSet::new() }
+                self.peers.reachability.insert(rloc, Reachability::Resolving);
+                AHashSet::new()
             });
-            peer.routes.insert(id);
+            users.insert(id);
         }
         self.by_recipe.insert(recipe.clone(), id);
         self.in_use.insert(id, (recipe, 1));
@@ -108,31 +133,44 @@ impl TargetWriter {
         self.by_recipe.remove(&recipe);
         self.ids.retire(id);
         for rloc in peers_of(&recipe) {
-            if self
-                .peers
-                .get_mut(&rloc)
-                .is_some_and(|peer| peer.routes.remove(&id) && peer.routes.is_empty())
+            if self.users.get_mut(&rloc).is_some_and(|users| users.remove(&id) && users.is_empty())
             {
-                self.peers.remove(&rloc);
+                self.users.remove(&rloc);
                 self.changed_peers.insert(rloc);
+                if self.peers.reachability.remove(&rloc) == Some(Reachability::NoRoute) {
+                    self.route_news.push((rloc, false));
+                }
             }
         }
     }
 
     pub fn set_reachability(&mut self, tables: &Tables, rloc: Rloc, reachability: Reachability) {
-        let Some(peer) = self.peers.get_mut(&rloc).filter(|peer| peer.reachability != reachability)
+        let Some(old) = self.peers.reachability.get_mut(&rloc).filter(|old| **old != reachability)
         else {
             return;
         };
-        peer.reachability = reachability;
-        for id in peer.routes.clone() {
+        let lacks_route = reachability == Reachability::NoRoute;
+        if std::mem::replace(old, reachability) == Reachability::NoRoute || lacks_route {
+            self.route_news.push((rloc, lacks_route));
+        }
+        self.rebuild_for(tables, rloc);
+    }
+
+    pub fn set_own_rlocs(&mut self, tables: &Tables, rlocs: Vec<Rloc>) {
+        self.peers.own = rlocs;
+        self.rebuild_where(tables, |_| true);
+    }
+
+    /// Call after changing what `peers` says of this RLOC.
+    pub fn rebuild_for(&mut self, tables: &Tables, rloc: Rloc) {
+        for id in self.users.get(&rloc).cloned().unwrap_or_default() {
             self.rebuild(tables, id);
         }
     }
 
-    pub fn set_own_rlocs(&mut self, tables: &Tables, rlocs: Vec<Rloc>) {
-        self.own_rlocs = rlocs;
-        for id in self.in_use.keys().copied().collect::<Vec<_>>() {
+    pub fn rebuild_where(&mut self, tables: &Tables, is_affected: impl Fn(&Recipe) -> bool) {
+        let affected = self.in_use.iter().filter(|(_, (recipe, _))| is_affected(recipe));
+        for id in affected.map(|(&id, _)| id).collect::<Vec<_>>() {
             self.rebuild(tables, id);
         }
     }
@@ -143,90 +181,15 @@ impl TargetWriter {
     }
 
     fn rebuild(&mut self, tables: &Tables, id: u32) {
-        let target = self.build(tables, &self.in_use[&id].0);
+        let (topology, recipe) = (&tables.topology, &*self.in_use[&id].0);
+        let target = Choice { topology, peers: &self.peers, recipe }.target();
         tables.targets[id as usize].set(Some(Arc::new(target)), &mut self.garbage);
     }
-
-    fn build(&self, tables: &Tables, recipe: &Recipe) -> Target {
-        let remote: Vec<Locator> = recipe
-            .locators
-            .iter()
-            .filter(|locator| !self.own_rlocs.contains(&locator.address))
-            .cloned()
-            .collect();
-        match (recipe.kind, recipe.action) {
-            (Kind::Connected(segment), _) => Target::Connected(segment),
-            (Kind::InSubnet(segment), action) if action.is_some() || remote.is_empty() => {
-                Target::Connected(segment)
-            }
-            (Kind::Binding, None) => {
-                recipe.mac.map_or(Target::Negative(NegativeAction::NativeForward), Target::Binding)
-            }
-            (Kind::Binding, Some(action)) => Target::Negative(action),
-            (Kind::Replicate, _) => {
-                let copy_to = |locator: &Locator| {
-                    tunnel(tables, recipe, locator, self.next_hops(locator).first()?)
-                };
-                Target::Replicate(remote.iter().filter_map(copy_to).collect())
-            }
-            (_, Some(action)) if remote.is_empty() => Target::Negative(action),
-            _ => self.select(tables, recipe, remote),
-        }
-    }
-
-    /// Uses the best priority that has a way out, and waits for it rather than use a worse one.
-    fn select(&self, tables: &Tables, recipe: &Recipe, mut locators: Vec<Locator>) -> Target {
-        locators.retain(|locator| locator.priority != Locator::UNUSABLE);
-        locators.sort_by_key(|locator| (locator.priority, locator.address));
-        let is = |state: Reachability| {
-            move |locator: &Locator| self.peers[&locator.address].reachability == state
-        };
-        for equals in locators.chunk_by(|left, right| left.priority == right.priority) {
-            let ready = || equals.iter().filter(|locator| !self.next_hops(locator).is_empty());
-            let unweighted = ready().all(|locator| locator.weight == 0);
-            let mut tunnels = Vec::new();
-            for locator in ready().filter(|locator| unweighted || locator.weight > 0) {
-                let hops = self.next_hops(locator);
-                let per_weight = f64::from(locator.weight.max(1))
-                    / hops.iter().map(|hop| f64::from(hop.weight)).sum::<f64>();
-                let share = |hop| {
-                    Some((
-                        tunnel(tables, recipe, locator, hop)?,
-                        per_weight * f64::from(hop.weight),
-                    ))
-                };
-                tunnels.extend(hops.iter().filter_map(share));
-            }
-            if !tunnels.is_empty() {
-                return Target::weighted(tunnels);
-            }
-            if equals.iter().any(is(Reachability::Resolving)) {
-                return Target::Resolving;
-            }
-        }
-        if locators.iter().any(is(Reachability::Silent)) {
-            Target::Resolving
-        } else {
-            Target::Unreachable
-        }
-    }
-
-    fn next_hops(&self, locator: &Locator) -> &[NextHop] {
-        match self.peers.get(&locator.address) {
-            Some(Peer { reachability: Reachability::Via(hops), .. }) => hops,
-            _ => &[],
-        }
-    }
 }
 
-/// The locators that packets may be sent to. A binding's are only for information.
+/// The RLOCs that packets may be sent to. A binding's locators are only for information.
 fn peers_of(recipe: &Recipe) -> impl Iterator<Item = Rloc> {
-    recipe.locators.iter().filter(|_| recipe.kind != Kind::Binding).map(|locator| locator.address)
-}
-
-fn tunnel(tables: &Tables, recipe: &Recipe, locator: &Locator, hop: &NextHop) -> Option<Tunnel> {
-    let topology = &tables.topology;
-    let instance = topology.instance(recipe.table)?;
-    let tunnel = Tunnel::new(&topology.underlay, instance, locator.address, hop, recipe.mac)?;
-    Some(tunnel.prebuilt(recipe.remote_group))
+    let is_tunnelled = !matches!(recipe.kind, Kind::Binding | Kind::Outside { .. });
+    let hops = recipe.locators.iter().filter(move |_| is_tunnelled).flat_map(Locator::hops);
+    hops.filter(|hop| !hop.lookup).map(|hop| hop.address)
 }

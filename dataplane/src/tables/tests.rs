@@ -73,6 +73,12 @@ fn address(random: &mut SmallRng) -> IpAddr {
     }
 }
 
+/// In small steps, so that the walk pauses everywhere.
+fn all_mappings(writer: &TableWriter) -> Vec<(Mapping, xtr_model::views::MappingSource)> {
+    let mut walk = writer.walk_mappings();
+    std::iter::from_fn(|| writer.next_mappings(&mut walk, 7)).flatten().collect()
+}
+
 #[test]
 fn longest_match_agrees_with_a_naive_model_in_each_instance() {
     let (mut writer, mut reader, mut random) =
@@ -103,9 +109,9 @@ fn longest_match_agrees_with_a_naive_model_in_each_instance() {
         assert_eq!(writer.mapping_count(), model.len());
         if step % 1000 == 0 {
             let mut listed = HashMap::new();
-            writer.for_each_mapping(|mapping, _| {
+            for (mapping, _) in all_mappings(&writer) {
                 assert!(listed.insert(mapping.eid, mapping.locators[0].address).is_none())
-            });
+            }
             assert_eq!(listed, model);
         }
     }
@@ -149,9 +155,7 @@ fn readers_always_find_what_stays_while_the_tables_grow_and_shed() {
         }
         is_done.store(true, Ordering::Relaxed);
     });
-    let mut listed = 0;
-    writer.for_each_mapping(|_, _| listed += 1);
-    assert_eq!(listed, 2000 + 2 * 40_000);
+    assert_eq!(all_mappings(&writer).len(), 2000 + 2 * 40_000);
 }
 
 #[test]
@@ -190,9 +194,7 @@ fn sources_rank_static_then_resolved_then_learned_then_negative() {
         {
             writer.install(mapping.clone(), *source).unwrap();
         }
-        let mut listed = Vec::new();
-        writer.for_each_mapping(|mapping, source| listed.push((mapping, source)));
-        assert_eq!(listed, std::slice::from_ref(winner));
+        assert_eq!(all_mappings(&writer), std::slice::from_ref(winner));
     }
     writer.remove(eid, Resolved).unwrap();
     assert_eq!(writer.mapping_count(), 1);

@@ -5,13 +5,14 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 use ahash::AHashMap;
 use ipnet::IpNet;
-use xtr_model::config::{self, ArpMode, Config, Instance, Register};
+use xtr_model::config::{self, Config, Instance};
 use xtr_model::{Eid, EidAddress, Iid, MacAddr, Sgt, Vni};
 
 use zerocopy::FromZeros;
 
 use super::groups::Groups;
 use super::rules::Rules;
+use super::segment::Segment;
 
 /// The source of probes on a segment that has no gateway. They never leave the local ports.
 const PROBE_MAC: MacAddr = MacAddr([0x02, b'x', b't', b'r', 0, 1]);
@@ -79,91 +80,15 @@ pub struct Port {
     pub own_mac: MacAddr,
     pub sgt: Sgt,
     pub storm_limit: u32,
-}
-
-pub struct Segment {
-    pub id: TableId,
-    pub config: config::Segment,
-    pub vrf: Option<TableId>,
-    /// The gateway's MAC, or the one that probes come from.
-    pub own_mac: MacAddr,
-    /// Whether frames are switched by MAC. Otherwise it is only routed.
-    pub switches: bool,
-    /// Whether its MACs and bindings are in a mapping system.
-    pub is_mapped: bool,
-    pub ports: Vec<PortId>,
-}
-
-impl Segment {
-    pub fn gateways(&self) -> &[IpNet] {
-        self.config.routing.as_ref().map_or(&[], |routing| &routing.gateways)
-    }
-
-    /// The gateway whose subnet holds `address`.
-    pub fn gateway_for(&self, address: IpAddr) -> Option<IpNet> {
-        self.gateways().iter().copied().find(|subnet| subnet.contains(&address))
-    }
-
-    /// The gateway address that suits `peer` best: in its subnet, or at least of its family.
-    pub fn gateway_towards(&self, peer: IpAddr) -> Option<IpAddr> {
-        let same_family = || {
-            self.gateways()
-                .iter()
-                .copied()
-                .find(|gateway| gateway.addr().is_ipv4() == peer.is_ipv4())
-        };
-        self.gateway_for(peer).or_else(same_family).map(|gateway| gateway.addr())
-    }
-
-    /// Whether a host on this segment may have `address`.
-    pub fn admits(&self, address: IpAddr) -> bool {
-        self.gateway_for(address).is_some_and(|subnet| {
-            let is_reserved = match subnet {
-                IpNet::V4(subnet) => {
-                    subnet.prefix_len() < 31
-                        && (address == subnet.network() || address == subnet.broadcast())
-                }
-                IpNet::V6(_) => false,
-            };
-            address != subnet.addr() && !is_reserved
-        })
-    }
-
-    pub fn is_gateway(&self, address: IpAddr) -> bool {
-        self.gateways().iter().any(|gateway| {
-            gateway.addr() == address
-                || gateway.addr().is_ipv6() && address == xtr_wire::ndp::link_local(self.own_mac)
-        })
-    }
-
-    /// Whether the whole subnet lives on this node, so that no host of it is remote.
-    pub fn owns_subnets(&self) -> bool {
-        self.config.routing.as_ref().is_some_and(|routing| routing.register == Register::Subnet)
-    }
-
-    #[inline(always)]
-    pub fn learns(&self) -> bool {
-        self.config.bridging.as_ref().is_some_and(|bridging| bridging.learn)
-    }
-
-    pub fn relays_dhcp(&self) -> bool {
-        self.config.routing.as_ref().is_some_and(|routing| !routing.dhcp_servers.is_empty())
-    }
-
-    pub fn advertises(&self) -> bool {
-        self.config.routing.as_ref().is_some_and(|routing| routing.router_advertisements)
-            && self.gateways().iter().any(|gateway| gateway.addr().is_ipv6())
-    }
-
-    pub fn arp(&self) -> ArpMode {
-        self.config.arp
-    }
+    pub is_handoff: bool,
 }
 
 pub struct Vrf {
     pub id: TableId,
     pub config: config::Vrf,
     pub segments: Vec<TableId>,
+    /// Whether it has a handoff segment.
+    pub is_border: bool,
 }
 
 pub struct Topology {
@@ -191,6 +116,7 @@ impl Topology {
                 id: vrf_id(index),
                 config: vrf.clone(),
                 segments: Vec::new(),
+                is_border: false,
             })
             .collect();
         let mut segments = Vec::new();
@@ -198,6 +124,7 @@ impl Topology {
             let (id, routing) = (TableId(index as u16), segment.routing.as_ref());
             if let Some(routing) = routing {
                 vrfs[routing.vrf].segments.push(id);
+                vrfs[routing.vrf].is_border |= routing.handoff;
             }
             segments.push(Segment {
                 id,
@@ -269,6 +196,7 @@ impl Topology {
             own_mac: segment.own_mac,
             sgt: port.sgt,
             storm_limit: port.storm_limit,
+            is_handoff: segment.is_handoff(),
         });
     }
 
@@ -315,6 +243,17 @@ impl Topology {
     /// The segments that a VRF routes between.
     pub fn segments_in(&self, vrf: TableId) -> impl Iterator<Item = &Segment> {
         self.vrf(vrf).into_iter().flat_map(|vrf| &vrf.segments).filter_map(|&id| self.segment(id))
+    }
+
+    /// A VRF's own subnets and what it exports: no outside route may take them.
+    pub fn fabric_prefixes(&self, vrf: &Vrf) -> impl Iterator<Item = IpNet> {
+        let subnets = self.segments_in(vrf.id).flat_map(Segment::gateways).map(IpNet::trunc);
+        subnets.chain(vrf.config.export.iter().copied())
+    }
+
+    /// The segment of a VRF on which an outside router has this address.
+    pub fn handoff_to(&self, vrf: TableId, router: IpAddr) -> Option<&Segment> {
+        self.segments_in(vrf).find(|segment| segment.is_handoff() && segment.admits(router))
     }
 
     /// `None` for a segment that is not bridged across the fabric.

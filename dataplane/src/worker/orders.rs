@@ -37,6 +37,8 @@ pub fn renumbered(
         Origin::Port(id) => renumbering.port(id).map(Origin::Port),
         Origin::ToPort(id) => renumbering.port(id).map(Origin::ToPort),
         Origin::Vrf(id) => renumbering.table(id).map(Origin::Vrf),
+        // It is copied at once, and so is never held or posted.
+        Origin::Multicast(_) => None,
         Origin::Flood(flood) => renumbering.table(flood.segment).map(|segment| {
             let from = flood.from.and_then(|port| renumbering.port(port));
             Origin::Flood(Flood { segment, from, ..flood })

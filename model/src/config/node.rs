@@ -67,6 +67,8 @@ pub struct Underlay {
     pub allow: Vec<IpNet>,
     /// `mss-clamp`: lower the MSS of TCP SYNs to what fits in the tunnel.
     pub mss_clamp: bool,
+    /// `multicast-groups`: underlay groups to receive, for replication lists that name them.
+    pub multicast_groups: Vec<IpAddr>,
 }
 
 /// `vxlan-port`, `vxlan-gpe-port` and `lisp-port`; all different.

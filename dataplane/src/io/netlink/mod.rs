@@ -1,5 +1,6 @@
 //! The kernel's links, addresses, routes and neighbours, over rtnetlink.
 
+mod handoff;
 mod monitor;
 mod queries;
 
@@ -16,6 +17,7 @@ use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_ROUTE;
 use xtr_model::MacAddr;
 
+pub use handoff::KernelRoute;
 pub use monitor::{Change, Monitor};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -145,7 +145,7 @@ fn read_address(message: &Message) -> Option<InterfaceAddress> {
     })
 }
 
-fn read_paths(route: &RouteMessage, destination: IpAddr) -> Vec<Path> {
+pub(super) fn read_paths(route: &RouteMessage, destination: IpAddr) -> Vec<Path> {
     let mtu = route.attributes.iter().find_map(|attribute| match attribute {
         RouteAttribute::Metrics(metrics) => metrics.iter().find_map(|metric| match metric {
             RouteMetric::Mtu(mtu) => Some(*mtu),

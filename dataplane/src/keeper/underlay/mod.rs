@@ -34,6 +34,7 @@ pub struct Underlay {
 #[derive(Default)]
 pub struct News {
     pub rlocs_changed: bool,
+    pub routes_changed: bool,
     pub has_read_links: bool,
     /// An interface has vanished, and the workers still have its sockets.
     pub has_lost_sockets: bool,
@@ -71,7 +72,12 @@ pub fn check_rlocs(underlay: &config::Underlay, netlink: &mut Netlink) -> Result
 
 fn multicast_groups(topology: &Topology) -> BTreeSet<IpAddr> {
     let lists = topology.segments.iter().filter_map(|segment| segment.config.bridging.as_ref());
-    lists.flat_map(|bridging| &bridging.flood).copied().filter(IpAddr::is_multicast).collect()
+    lists
+        .flat_map(|bridging| &bridging.flood)
+        .chain(&topology.underlay.multicast_groups)
+        .copied()
+        .filter(IpAddr::is_multicast)
+        .collect()
 }
 
 fn join(group: IpAddr, interface_index: u32) -> std::io::Result<Socket> {
@@ -117,7 +123,7 @@ impl Underlay {
     }
 
     pub fn read_all(&mut self, writer: &mut TableWriter) -> News {
-        let mut news = News { has_read_links: true, ..News::default() };
+        let mut news = News { has_read_links: true, routes_changed: true, ..News::default() };
         if let Err(error) = self.read_machine(writer, &mut news) {
             warn!("cannot follow a change of the interfaces: {error:#}");
         }
@@ -128,6 +134,7 @@ impl Underlay {
 
     pub fn follow_kernel(&mut self, writer: &mut TableWriter) -> News {
         let changes = self.monitor.changes();
+
         if changes.contains(&Change::Anything) {
             return self.read_all(writer);
         }
@@ -142,7 +149,7 @@ impl Underlay {
         if !prefixes.is_empty() {
             self.reroute(|peer| prefixes.iter().any(|prefix| prefix.contains(&peer)), writer);
         }
-        News::default()
+        News { routes_changed: !prefixes.is_empty(), ..News::default() }
     }
 
     fn read_machine(&mut self, writer: &mut TableWriter, news: &mut News) -> Result<()> {

@@ -10,21 +10,36 @@ use super::send::{self, Inner};
 use super::{Choice, Context, Deferred, Frame, each, require};
 use crate::pipeline::route::{Routable, is_routable};
 use crate::pipeline::{BATCH, Packet};
-use crate::tables::{Entry, Local, Lookup, Port, PortId, Route, TableId};
+use crate::tables::{Entry, Flows, Local, Lookup, Port, PortId, Route, TableId};
+
+const SWITCHED: u8 = 0;
+const ROUTED: u8 = 1;
+/// Routed, from a router on a handoff segment.
+const OUTSIDE: u8 = 2;
 
 pub(super) fn choose(context: &Context<'_>, frame: &Frame<'_>) -> Option<Choice> {
-    fn of<Ip: Routable, const TAGGED: bool>(is_routed: bool) -> Choice {
-        let number = u32::from(Ip::IS_V6) << 2 | u32::from(TAGGED) << 1 | u32::from(is_routed);
-        (if is_routed { lane::<Ip, TAGGED, false> } else { lane::<Ip, TAGGED, true> }, number)
+    fn of<Ip: Routable, const TAGGED: bool>(kind: u8) -> Choice {
+        let number = u32::from(Ip::IS_V6) << 3 | u32::from(TAGGED) << 2 | u32::from(kind);
+        match kind {
+            ROUTED => (lane::<Ip, TAGGED, false, false>, number),
+            OUTSIDE => (lane::<Ip, TAGGED, false, true>, number),
+            _ => (lane::<Ip, TAGGED, true, false>, number),
+        }
     }
     fn by_version<const TAGGED: bool>(context: &Context<'_>, frame: &Frame<'_>) -> Option<Choice> {
-        let is_routed = frame.get::<EthernetHeader>(0).destination
-            == port_of::<TAGGED>(context, frame)?.own_mac;
-        // With group rules by prefix, a bridged frame's tags depend on more than its MACs.
+        let (port, groups) = (port_of::<TAGGED>(context, frame)?, &context.view.topology.groups);
+        let kind = match frame.get::<EthernetHeader>(0).destination == port.own_mac {
+            true if port.is_handoff => OUTSIDE,
+            true => ROUTED,
+            false => SWITCHED,
+        };
         match carried::<TAGGED>(frame) {
-            _ if !is_routed && context.view.topology.groups.has_prefixes() => None,
-            ether_type::IPV4 => Some(of::<Ipv4Header, TAGGED>(is_routed)),
-            ether_type::IPV6 => Some(of::<Ipv6Header, TAGGED>(is_routed)),
+            // With group rules, the tags of these depend on more than a lane looks up.
+            _ if kind == SWITCHED && groups.has_prefixes() => None,
+            _ if kind == OUTSIDE && !groups.is_empty() => None,
+            _ if kind != SWITCHED && context.view.flows().is_some_and(Flows::has_unicast) => None,
+            ether_type::IPV4 => Some(of::<Ipv4Header, TAGGED>(kind)),
+            ether_type::IPV6 => Some(of::<Ipv6Header, TAGGED>(kind)),
             _ => None,
         }
     }
@@ -77,7 +92,7 @@ impl Sender {
 }
 
 #[inline(never)]
-fn lane<Ip: Routable, const TAGGED: bool, const BRIDGED: bool>(
+fn lane<Ip: Routable, const TAGGED: bool, const BRIDGED: bool, const HANDOFF: bool>(
     context: &Context<'_>,
     packets: &mut [Packet<'_>],
     deferred: &mut Deferred,
@@ -122,18 +137,23 @@ fn lane<Ip: Routable, const TAGGED: bool, const BRIDGED: bool>(
             let ip_len = frame.plain_len::<Ip>(at, frame.len())?;
             let sender = |entry: Entry| view.settled_host(entry.local, port.id, ethernet.source);
             let table = port.table;
-            let (source, Entry { local, route }) = if BRIDGED {
+            let (group, Entry { local, route }) = if BRIDGED {
                 require(!ethernet.destination.is_group())?;
                 require(port.vrf.is_none_or(|vrf| sender(ip.source().entry(view, vrf)).is_some()))?;
                 // A segment that does not switch has no stations, so its frames end here.
                 (
-                    sender(ethernet.source.entry(view, table))?,
+                    sender(ethernet.source.entry(view, table))?.sgt(),
                     ethernet.destination.entry(view, table),
                 )
+            } else if HANDOFF {
+                let port = view.topology.port(port.id);
+                require(port.is_handoff && is_routable(ip.source().into()))?;
+                require(ethernet.source.is_station() && ethernet.source != port.own_mac)?;
+                (port.sgt, ip.destination().entry(view, table))
             } else {
-                (sender(ip.source().entry(view, table))?, ip.destination().entry(view, table))
+                (sender(ip.source().entry(view, table))?.sgt(), ip.destination().entry(view, table))
             };
-            let tag = GroupTag { group: source.sgt().0, applied: false };
+            let tag = GroupTag { group: group.0, applied: false };
             let inner = Inner {
                 ethernet_at: 0,
                 at,
@@ -150,6 +170,7 @@ fn lane<Ip: Routable, const TAGGED: bool, const BRIDGED: bool>(
                     context,
                     frame,
                     inner,
+                    None,
                     view.unwatched_target(route)?,
                 );
             }
@@ -185,7 +206,7 @@ fn by_prefix<Ip: Routable, const TAGGED: bool>(
         };
         if let Some(frame) = packets.iter_mut().nth_back(followers.into()).and_then(Frame::of)
             && let Some(target) = view.unwatched_target(view.finish(walk))
-            && send::to_tunnel::<Ip, false>(context, frame, inner, target).is_some()
+            && send::to_tunnel::<Ip, false>(context, frame, inner, None, target).is_some()
         {
             sent += 1;
         }

@@ -8,7 +8,7 @@ use xtr_wire::udp::UdpHeader;
 
 use super::frame::finish_checksums;
 use super::send::{self, Inner};
-use super::{Choice, Context, Deferred, Frame, each, require};
+use super::{Choice, Context, Deferred, Frame, each, require, transit};
 use crate::pipeline::route::Routable;
 use crate::pipeline::{Packet, decap};
 use crate::tables::{Lookup, TableId};
@@ -18,13 +18,13 @@ const MAX_HEADERS: usize = 38;
 
 /// What a packet's outer headers say, if they are plain.
 #[derive(Clone, Copy)]
-struct Opened {
-    header: TunnelHeader,
-    table: TableId,
-    carried: u16,
+pub(super) struct Opened {
+    pub header: TunnelHeader,
+    pub table: TableId,
+    pub carried: u16,
     /// Where the tenant's IP header starts, and where the tunnel's payload ends.
-    at: usize,
-    end: usize,
+    pub at: usize,
+    pub end: usize,
 }
 
 #[inline(always)]
@@ -64,7 +64,7 @@ fn open<Outer: IpHeader, const VXLAN: bool>(
 }
 
 #[inline(always)]
-fn open_as<Outer: IpHeader, const VXLAN: bool, Ip: IpHeader>(
+pub(super) fn open_as<Outer: IpHeader, const VXLAN: bool, Ip: IpHeader>(
     context: &Context<'_>,
     frame: &Frame<'_>,
 ) -> Option<Opened> {
@@ -93,6 +93,10 @@ pub(super) fn choose(context: &Context<'_>, frame: &Frame<'_>) -> Option<Choice>
         let is_bridged = topology.segment(opened.table).is_some();
         match opened.carried {
             _ if is_bridged && topology.groups.has_prefixes() => None,
+            _ if !VXLAN && context.view.wants_hints() => None,
+            _ if let Some(choice) = transit::choose::<Outer, VXLAN>(context, frame, &opened) => {
+                Some(choice)
+            }
             ether_type::IPV4 => Some(of::<Outer, VXLAN, Ipv4Header>(is_bridged)),
             ether_type::IPV6 => Some(of::<Outer, VXLAN, Ipv6Header>(is_bridged)),
             _ => None,

@@ -9,6 +9,7 @@ mod frame;
 mod from_port;
 mod from_tunnel;
 mod send;
+mod transit;
 
 use self::frame::Frame;
 use super::{BATCH, Counters, Packet};

@@ -100,11 +100,13 @@ pub fn to_host<Ip: Routable, const BRIDGED: bool>(
     Some(())
 }
 
+/// `outer` is as for [`to_host`], and only for routed packets.
 #[inline(always)]
 pub fn to_tunnel<Ip: Routable, const BRIDGED: bool>(
     context: &Context<'_>,
     mut frame: Frame<'_>,
     inner: Inner,
+    outer: Option<(u8, u8)>,
     target: &Target,
 ) -> Option<()> {
     let (ip, transport) = (frame.get::<Ip>(inner.at), frame.transport::<Ip>(inner.at));
@@ -114,7 +116,13 @@ pub fn to_tunnel<Ip: Routable, const BRIDGED: bool>(
         if BRIDGED { (Payload::Ethernet, EthernetHeader::LEN) } else { (Ip::PAYLOAD, 0) };
     let (at, len) = (inner.at - ethernet_len, inner.len + ethernet_len);
     let tag = GroupTag { applied: tunnel.remote_group != RemoteGroup::Unknown, ..inner.tag };
-    require(BRIDGED || ip.ttl() > 1)?;
+    let carried_in = match outer {
+        Some((ttl, class)) => {
+            Some((ttl.min(ip.ttl()), decapsulated_class(class, ip.traffic_class())?))
+        }
+        None => None,
+    };
+    require(BRIDGED || carried_in.map_or(ip.ttl(), |(ttl, _)| ttl) > 1)?;
     require(encap::fits(tunnel, payload, tag, len))?;
     if tag.applied {
         let RemoteGroup::All(to) = tunnel.remote_group else { return None };
@@ -124,6 +132,8 @@ pub fn to_tunnel<Ip: Routable, const BRIDGED: bool>(
         // Any VLAN tag named the port, and stays behind.
         let addresses = *frame.get(inner.ethernet_at);
         encap::write_frame_header(frame.head(inner.at), addresses, None, Ip::ETHER_TYPE);
+    } else if let Some((ttl, class)) = carried_in {
+        frame.get_mut::<Ip>(inner.at).rewrite(ttl - 1, class);
     } else {
         frame.get_mut::<Ip>(inner.at).decrement_ttl();
     }

@@ -8,7 +8,7 @@ use xtr_model::{EidAddress, Mapping};
 
 use super::TableWriter;
 use crate::tables::entry::{self, from_trie_key};
-use crate::tables::{Address, Interface, InterfaceId, PortId, TableId, Topology};
+use crate::tables::{Interface, InterfaceId, PortId, TableId, Topology};
 
 /// For each number in one topology, that of the same thing in the next, if it is still there.
 #[derive(Default)]
@@ -71,13 +71,16 @@ pub struct MappingWalk {
     /// The trie's root, and the address from which its prefixes are still to come.
     root: usize,
     from: u128,
-    addresses: Box<dyn Iterator<Item = (TableId, Address)>>,
+    addresses: Box<dyn Iterator<Item = (TableId, EidAddress)>>,
 }
 
 impl TableWriter {
     pub(crate) fn walk_mappings(&self) -> MappingWalk {
         let (narrow, wide) = (self.narrow.keys(), self.wide.keys());
         let addresses = narrow.map(entry::from_narrow_key).chain(wide.map(entry::from_wide_key));
+        let flows: Vec<_> =
+            self.flows.next.keys().map(|(table, flow)| (table, EidAddress::Flow(flow))).collect();
+        let addresses = addresses.map(|(table, address)| (table, address.into())).chain(flows);
         MappingWalk { root: 0, from: 0, addresses: Box::new(addresses) }
     }
 
@@ -94,6 +97,7 @@ impl TableWriter {
     /// Installs the mappings of `old` that no configuration fixes, where they still have a place.
     /// Returns how many did not fit.
     pub(crate) fn carry_mappings(&mut self, old: &Self, renumbering: &Renumbering) -> usize {
+        self.inherit_peers(old);
         let (mut walk, mut refused) = (old.walk_mappings(), 0);
         while let Some(places) = old.next_places(&mut walk, 1024) {
             for (table, eid) in places {
@@ -138,8 +142,7 @@ impl TableWriter {
             }
             (walk.root, walk.from) = (root + 1, 0);
         }
-        let addresses = walk.addresses.by_ref().take(steps);
-        places.extend(addresses.map(|(table, address)| (table, address.into())));
+        places.extend(walk.addresses.by_ref().take(steps));
         (!places.is_empty()).then_some(places)
     }
 
@@ -150,7 +153,7 @@ impl TableWriter {
             locators: recipe.locators.clone(),
             action: recipe.action,
             mac: recipe.mac,
-            version: None,
+            version: recipe.version,
         };
         Some((mapping, recipe.source?))
     }

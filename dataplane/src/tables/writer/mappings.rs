@@ -2,7 +2,7 @@
 
 use ipnet::IpNet;
 use xtr_model::views::MappingSource;
-use xtr_model::{Eid, EidAddress, MacAddr, Mapping};
+use xtr_model::{Eid, EidAddress, Locator, MacAddr, Mapping};
 
 use super::{TableError, TableWriter};
 use crate::tables::entry::{from_trie_key, trie_key};
@@ -11,14 +11,23 @@ use crate::tables::target_writer::{Kind, Recipe};
 use crate::tables::{Address, Entry, MAX_MAPPINGS, RemoteGroup, Route, TableId};
 
 /// Of two mappings for one EID, the one that ranks higher stays.
-fn rank(source: Option<MappingSource>, is_negative: bool) -> u8 {
-    match source {
+fn rank(recipe: &Recipe) -> u8 {
+    let needs_lookup =
+        || recipe.locators.iter().flat_map(|locator| &locator.path).any(|hop| hop.lookup);
+    match recipe.source {
         None => 0,
-        Some(MappingSource::Resolved) if is_negative => 1,
-        Some(MappingSource::Learned) => 2,
-        Some(MappingSource::Resolved) => 3,
-        Some(MappingSource::Static) => 4,
+        // The control plane installs it again, with those hops looked up.
+        Some(MappingSource::Static) if needs_lookup() => 1,
+        Some(MappingSource::Resolved) if recipe.action.is_some() => 2,
+        Some(MappingSource::Learned) => 3,
+        Some(MappingSource::Resolved) => 4,
+        Some(MappingSource::Static) => 5,
     }
+}
+
+fn has_sound_path(locator: &Locator) -> bool {
+    locator.path.len() <= Locator::MAX_HOPS
+        && locator.path.last().is_none_or(|hop| hop.address == locator.address)
 }
 
 fn trie_prefix(table: TableId, prefix: IpNet) -> (usize, Prefix) {
@@ -33,30 +42,33 @@ impl TableWriter {
 
     /// Adds or replaces a mapping, unless one from a source that ranks higher is there.
     pub fn install(&mut self, mapping: Mapping, source: MappingSource) -> Result<(), TableError> {
-        let Mapping { eid, locators, action, mac, .. } = mapping;
+        let Mapping { eid, locators, action, mac, version } = mapping;
         let table = self.table_for(eid)?;
         let old = self.route(table, eid.address);
-        if self.targets.recipe(old).is_some_and(|old| {
-            old.source != Some(source)
-                && rank(old.source, old.action.is_some()) > rank(Some(source), action.is_some())
-        }) {
-            return Ok(());
+        if !locators.iter().all(has_sound_path) {
+            return Err(TableError::BadPath);
         }
         let kind = self.kind_of(table, eid.address);
         let topology = &self.tables.topology;
         let remote_group = match eid.address {
             _ if !topology.rules.active || topology.groups.is_empty() => RemoteGroup::Unknown,
-            EidAddress::Flow(_) => RemoteGroup::Unknown,
+            EidAddress::Flow(flow) if flow.is_multicast() => RemoteGroup::Unknown,
+            EidAddress::Flow(flow) => topology.groups.of_mapping(eid.iid, flow.destination),
             EidAddress::Ip(prefix) => topology.groups.of_mapping(eid.iid, prefix),
             EidAddress::Mac(mac) => (topology.segment(table))
                 .and_then(|segment| topology.group_rule(segment, Some(mac), None))
                 .map_or(RemoteGroup::Unknown, RemoteGroup::All),
         };
-        self.replace(
-            eid.address,
-            old,
-            Recipe { table, kind, source: Some(source), locators, action, mac, remote_group },
-        )
+        let source = Some(source);
+        let recipe = Recipe { table, kind, source, locators, action, mac, remote_group, version };
+        if self
+            .targets
+            .recipe(old)
+            .is_some_and(|old| old.source != source && rank(old) > rank(&recipe))
+        {
+            return Ok(());
+        }
+        self.replace(eid.address, old, recipe)
     }
 
     /// Removes a mapping if it came from `source`.
@@ -78,7 +90,7 @@ impl TableWriter {
             }
         }
         self.set_route(table, eid.address, Route::NONE);
-        self.targets.release(old);
+        self.release(eid.address, old);
         self.mapping_count -= 1;
         Ok(())
     }
@@ -114,40 +126,15 @@ impl TableWriter {
         Some((eid, self.source_of(route).filter(|_| route.is_watched())?))
     }
 
-    pub(crate) fn for_each_mapping(&self, mut visit: impl FnMut(Mapping, MappingSource)) {
-        let mut report = |table: TableId, address: EidAddress, route: Route| {
-            if let Some(Recipe { source: Some(source), locators, action, mac, .. }) =
-                self.targets.recipe(route)
-                && let Some(eid) = self.tables.topology.eid(table, address)
-            {
-                visit(
-                    Mapping {
-                        eid,
-                        locators: locators.clone(),
-                        action: *action,
-                        mac: *mac,
-                        version: None,
-                    },
-                    *source,
-                );
-            }
-        };
-        for root in 0..self.tables.topology.table_count() * 2 {
-            self.prefixes.for_each(&self.tables.prefixes, root, &mut |prefix, route| {
-                let (table, prefix) = from_trie_key(root, prefix);
-                report(table, EidAddress::Ip(prefix), Route(route));
-            });
-        }
-        self.entries()
-            .for_each(|(table, address, entry)| report(table, address.into(), entry.route));
-    }
-
     pub(crate) fn table_for(&self, eid: Eid) -> Result<TableId, TableError> {
         let topology = &self.tables.topology;
         let table = topology.table_of_iid(eid.iid).ok_or(TableError::UnknownInstance(eid.iid))?;
         match eid.address {
             EidAddress::Mac(_) if topology.vrf(table).is_some() => {
                 Err(TableError::MacInVrf(eid.iid))
+            }
+            EidAddress::Flow(_) if topology.vrf(table).is_none() => {
+                Err(TableError::FlowInSegment(eid.iid))
             }
             _ => Ok(table),
         }
@@ -160,16 +147,7 @@ impl TableWriter {
         subnet: IpNet,
     ) -> Result<(), TableError> {
         let (eid, kind) = (EidAddress::Ip(subnet), Kind::Connected(segment));
-        let recipe = Recipe {
-            table,
-            kind,
-            source: None,
-            locators: Vec::new(),
-            action: None,
-            mac: None,
-            remote_group: RemoteGroup::Unknown,
-        };
-        self.replace(eid, self.route(table, eid), recipe)
+        self.replace(eid, self.route(table, eid), Recipe::own(table, kind, Vec::new()))
     }
 
     fn replace(&mut self, eid: EidAddress, old: Route, recipe: Recipe) -> Result<(), TableError> {
@@ -179,16 +157,26 @@ impl TableWriter {
         if count > MAX_MAPPINGS || !self.prefixes.has_room() {
             return Err(TableError::TooManyMappings);
         }
+        if matches!(eid, EidAddress::Flow(_)) && old == Route::NONE && self.flows.next.is_full() {
+            return Err(TableError::TooManyFlows);
+        }
         let route = self.targets.acquire(&self.tables, recipe).ok_or(TableError::TooManyTargets)?;
         if route != old {
             self.set_route(table, eid, route);
         }
-        self.targets.release(old);
+        self.release(eid, old);
         self.mapping_count = count;
         Ok(())
     }
 
-    fn source_of(&self, route: Route) -> Option<MappingSource> {
+    fn release(&mut self, eid: EidAddress, route: Route) {
+        match eid {
+            EidAddress::Flow(_) => self.flows.replaced.push(route),
+            _ => self.targets.release(route),
+        }
+    }
+
+    pub(super) fn source_of(&self, route: Route) -> Option<MappingSource> {
         self.targets.recipe(route)?.source
     }
 
@@ -196,6 +184,7 @@ impl TableWriter {
         let topology = &self.tables.topology;
         let prefix = match eid {
             EidAddress::Mac(MacAddr::BROADCAST) => return Kind::Replicate,
+            EidAddress::Flow(flow) if flow.is_multicast() => return Kind::Tree,
             EidAddress::Mac(_) | EidAddress::Flow(_) => return Kind::Unicast,
             EidAddress::Ip(_) if topology.segment(table).is_some() => return Kind::Binding,
             EidAddress::Ip(prefix) => prefix,
@@ -216,6 +205,9 @@ impl TableWriter {
     }
 
     pub(super) fn route(&self, table: TableId, eid: EidAddress) -> Route {
+        if let EidAddress::Flow(flow) = eid {
+            return self.flows.next.route(table, flow);
+        }
         match Address::of(eid) {
             Ok(address) => self.entry(table, address).route,
             Err(prefix) => {
@@ -226,6 +218,9 @@ impl TableWriter {
     }
 
     pub(super) fn set_route(&mut self, table: TableId, eid: EidAddress, route: Route) {
+        if let EidAddress::Flow(flow) = eid {
+            return self.changing_flows().set_route(table, flow, route);
+        }
         match Address::of(eid) {
             Ok(address) => {
                 self.set_entry(table, address, Entry { route, ..self.entry(table, address) })

@@ -1,8 +1,11 @@
 //! The one writer of the tables.
 
 mod carry;
+mod flows;
 mod locals;
 mod mappings;
+mod outside;
+mod peers;
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -13,13 +16,15 @@ use xtr_model::views::MappingSource;
 use xtr_model::{Eid, Iid, Locator, Mapping, Rloc};
 
 pub(crate) use self::carry::*;
+use self::flows::FlowWriter;
 use super::entry::{self, Address, Entry, Local};
 use super::exact::ExactWriter;
 use super::ids::IdPool;
 use super::prefix_writer::PrefixWriter;
 use super::target_writer::TargetWriter;
 use super::{
-    InterfaceId, MAX_HOSTS, MAX_MAPPINGS, MAX_TARGETS, Reachability, TableId, Tables, Topology,
+    InterfaceId, MAX_FLOWS, MAX_HOSTS, MAX_MAPPINGS, MAX_TARGETS, Reachability, TableId, Tables,
+    Topology,
 };
 use crate::rcu::Garbage;
 
@@ -29,6 +34,17 @@ pub enum TableError {
     UnknownInstance(Iid),
     #[error("instance {0} is routed and takes no MAC")]
     MacInVrf(Iid),
+    #[error("instance {0} is bridged and takes no source/destination EID")]
+    FlowInSegment(Iid),
+    #[error("there are too many source/destination and multicast mappings ({MAX_FLOWS})")]
+    TooManyFlows,
+    #[error(
+        "a path has more than {} hops, or does not end at its locator's address",
+        Locator::MAX_HOPS
+    )]
+    BadPath,
+    #[error("there are too many locators that are down or have a nonce ({MAX_TARGETS})")]
+    TooManyPeers,
     #[error("the map-cache is full ({MAX_MAPPINGS} mappings)")]
     TooManyMappings,
     #[error("there are too many distinct locator sets ({MAX_TARGETS})")]
@@ -45,6 +61,7 @@ pub struct TableWriter {
     narrow: ExactWriter<1>,
     wide: ExactWriter<3>,
     prefixes: PrefixWriter,
+    flows: FlowWriter,
     targets: TargetWriter,
     host_ids: IdPool,
     garbage: Garbage,
@@ -61,6 +78,7 @@ impl TableWriter {
             narrow: ExactWriter::new(&tables.narrow, &mut garbage),
             wide: ExactWriter::new(&tables.wide, &mut garbage),
             prefixes: PrefixWriter::new(),
+            flows: FlowWriter::default(),
             targets: TargetWriter::new(),
             host_ids: IdPool::new(MAX_HOSTS),
             tables: tables.clone(),
@@ -69,6 +87,7 @@ impl TableWriter {
             is_changing: false,
         };
         for vrf in &tables.topology.vrfs {
+            writer.add_static_routes(vrf)?;
             if let Some(address) = vrf.config.relay_address {
                 writer.set_local(vrf.id, address.into(), Local::GATEWAY);
             }
@@ -98,6 +117,7 @@ impl TableWriter {
 
     /// Ends a run of changes, frees what no worker can see any more, and says whether there were any.
     pub fn commit(&mut self) -> bool {
+        self.publish_flows();
         self.prefixes.reclaim();
         self.targets.reclaim(&self.tables);
         self.host_ids.reclaim(drop);
@@ -176,11 +196,5 @@ impl TableWriter {
                 self.narrow.set(entry::mac_key(table, mac), value, &tables.narrow, garbage)
             }
         }
-    }
-
-    fn entries(&self) -> impl Iterator<Item = (TableId, Address, Entry)> {
-        let narrow = self.narrow.entries().map(|(key, value)| (entry::from_narrow_key(key), value));
-        let wide = self.wide.entries().map(|(key, value)| (entry::from_wide_key(key), value));
-        narrow.chain(wide).map(|((table, address), value)| (table, address, value.into()))
     }
 }

@@ -35,6 +35,7 @@ const DEFAULT_RUN_DIR: &str = "/run/xtr";
 const MAX_SOCKET_PATH: usize = 107;
 /// The last CPU in a `cpu_set_t`.
 const MAX_CPU: usize = 1023;
+const MAX_GROUPS: usize = 255;
 const MAX_ALLOWED: usize = 4096;
 const MAX_HOSTS_ON_PORT: u32 = 1 << 17;
 const LISP_CONTROL_PORT: u16 = 4342;
@@ -117,6 +118,7 @@ fn underlay(field: Field) -> Result<Underlay> {
         "ipv6-accept-zero-checksum",
         "allow",
         "mss-clamp",
+        "multicast-groups",
     ];
     let table = field.table("[underlay]", &keys)?;
     let interfaces = table.require("interfaces", "[\"eth0\"]")?.not_empty()?;
@@ -130,8 +132,19 @@ fn underlay(field: Field) -> Result<Underlay> {
         allow: table
             .optional("allow", |list| list.not_empty()?.set(MAX_ALLOWED, values::prefix))?
             .unwrap_or_default(),
+        multicast_groups: table
+            .optional("multicast-groups", |list| list.set(MAX_GROUPS, group))?
+            .unwrap_or_default(),
         mss_clamp: table.flag("mss-clamp", false)?,
     })
+}
+
+fn group(field: Field) -> Result<std::net::IpAddr> {
+    match values::address(field)? {
+        group if group.is_multicast() => Ok(group),
+        other => Err(field
+            .error(format!("{other} is not a multicast group"), "write one like \"239.1.1.1\"")),
+    }
 }
 
 fn udp_ports(table: Table) -> Result<UdpPorts> {

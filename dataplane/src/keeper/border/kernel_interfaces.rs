@@ -1,0 +1,146 @@
+//! TAP devices that stand for handoff links, so that a routing daemon can reach its neighbours.
+//! Each has its segment's addresses and MAC. No transit packet passes through one.
+
+use std::fs::File;
+use std::io::{Read, Write};
+use std::os::fd::{AsFd, BorrowedFd};
+
+use anyhow::{Context, Result};
+use ipnet::IpNet;
+use nix::net::if_::if_nametoindex;
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
+use tracing::warn;
+use xtr_wire::Header;
+use xtr_wire::ethernet::EthernetHeader;
+use xtr_wire::ip::{IpHeader, Ipv6Header, protocol};
+use xtr_wire::tunnel::GroupTag;
+
+use crate::io::netlink::Netlink;
+use crate::io::tap;
+use crate::keeper::frames::Frame;
+use crate::pipeline::{DropReason, Flood, Origin};
+use crate::tables::{Segment, TableId, Topology};
+
+/// From one device, before the keeper's other inputs get a turn.
+const FRAMES_PER_TURN: usize = 128;
+const LONGEST_FRAME: usize = 1 << 14;
+
+pub struct Device {
+    name: String,
+    file: File,
+    segment: TableId,
+    addresses: Vec<IpNet>,
+}
+
+pub struct KernelInterfaces {
+    epoll: Epoll,
+    devices: Vec<Device>,
+}
+
+fn wanted(topology: &Topology) -> impl Iterator<Item = (&Segment, &str)> {
+    topology.segments.iter().filter_map(|segment| Some((segment, segment.kernel_interface()?)))
+}
+
+impl KernelInterfaces {
+    pub fn new(topology: &Topology, netlink: &mut Netlink) -> Result<Self> {
+        let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
+        let mut all = Self { epoll, devices: Vec::new() };
+        all.adopt(all.create_missing(topology)?, topology, netlink);
+        Ok(all)
+    }
+
+    /// Dropping the result removes them again.
+    pub fn create_missing(&self, topology: &Topology) -> Result<Vec<Device>> {
+        let missing =
+            wanted(topology).filter(|(_, name)| self.devices.iter().all(|it| it.name != *name));
+        let create = |(segment, name): (&Segment, &str)| {
+            let file = tap::create(name).with_context(|| {
+                format!("cannot create the `kernel-interface` {name}; its name must be free, and /dev/net/tun usable")
+            })?;
+            self.epoll.add(&file, EpollEvent::new(EpollFlags::EPOLLIN, 0))?;
+            Ok(Device { name: name.to_owned(), file, segment: segment.id, addresses: Vec::new() })
+        };
+        missing.map(create).collect()
+    }
+
+    /// Removes the devices that `topology` lacks, and sets the others up as it says.
+    pub fn adopt(&mut self, created: Vec<Device>, topology: &Topology, netlink: &mut Netlink) {
+        self.devices.extend(created);
+        self.devices.retain_mut(|device| {
+            let Some((segment, _)) = wanted(topology).find(|(_, name)| *name == device.name) else {
+                return false;
+            };
+            if let Err(error) = device.configure(segment, topology, netlink) {
+                warn!("cannot set up {}: {error}", device.name);
+            }
+            true
+        });
+    }
+
+    /// `None` if the segment has no device.
+    pub fn deliver(&mut self, segment: TableId, frame: &[u8]) -> Option<Result<(), DropReason>> {
+        let device = self.devices.iter_mut().find(|device| device.segment == segment)?;
+        if would_add_a_route(frame) {
+            return Some(Err(DropReason::Unsupported));
+        }
+        Some(device.file.write(frame).map(drop).map_err(|_| DropReason::InterfaceGone))
+    }
+
+    /// Takes what the kernel has sent.
+    pub fn read(&mut self, frames: &mut Vec<Frame>) {
+        let mut buffer = [0; LONGEST_FRAME];
+        self.devices.retain_mut(|Device { name, file, segment, .. }| {
+            // Policy is for tenants.
+            let tag = GroupTag { group: 0, applied: true };
+            let origin =
+                Origin::Flood(Flood { segment: *segment, from: None, to_fabric: false, tag });
+            for _ in 0..FRAMES_PER_TURN {
+                match file.read(&mut buffer) {
+                    Ok(len) => frames.push((origin, buffer[..len].to_vec())),
+                    Err(error) if error.kind() == std::io::ErrorKind::WouldBlock => break,
+                    Err(error) => {
+                        warn!("{name} was deleted ({error}); restart xtr to have it back");
+                        return false;
+                    }
+                }
+            }
+            true
+        });
+    }
+}
+
+impl AsFd for KernelInterfaces {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.epoll.0.as_fd()
+    }
+}
+
+impl Device {
+    fn configure(
+        &mut self,
+        segment: &Segment,
+        topology: &Topology,
+        netlink: &mut Netlink,
+    ) -> std::io::Result<()> {
+        self.segment = segment.id;
+        let index = if_nametoindex(self.name.as_str())?;
+        let mtus = segment.ports.iter().map(|&port| topology.mtu(topology.port(port).interface));
+        netlink.bring_up(index, segment.own_mac, mtus.min().unwrap_or(1500) as u32)?;
+        let old = std::mem::replace(&mut self.addresses, segment.gateways().to_vec());
+        for &address in old.iter().filter(|address| !self.addresses.contains(address)) {
+            netlink.set_address(index, address, false)?;
+        }
+        self.addresses.iter().try_for_each(|&address| netlink.set_address(index, address, true))
+    }
+}
+
+/// A router advertisement or an IPv6 redirect would put a tenant's router into the underlay's table.
+fn would_add_a_route(frame: &[u8]) -> bool {
+    const ROUTER_ADVERTISEMENT: u8 = 134;
+    const REDIRECT: u8 = 137;
+    frame.get(EthernetHeader::LEN..).and_then(Ipv6Header::parse).is_some_and(|(ip, packet)| {
+        let transport = ip.transport(packet);
+        transport.protocol == protocol::ICMPV6
+            && matches!(packet.get(transport.offset), Some(&(ROUTER_ADVERTISEMENT | REDIRECT)))
+    })
+}

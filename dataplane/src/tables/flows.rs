@@ -1,0 +1,97 @@
+//! What is looked up by source and destination: source/destination mappings, (S,G) replication
+//! lists, and the ports that want a group. There are few, so a change copies the whole table.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use ahash::AHashMap;
+use ipnet::IpNet;
+use xtr_model::Flow;
+
+use super::{PortId, Route, TableId};
+
+/// Mappings with a source; and, apart from them, memberships.
+pub const MAX_FLOWS: usize = 65_536;
+
+#[derive(Clone, Default)]
+pub struct Flows {
+    routes: AHashMap<(TableId, Flow), Route>,
+    /// How many routes have each destination and source length, longest first.
+    lengths: BTreeMap<Reverse<(u8, u8)>, usize>,
+    unicast_count: usize,
+    receivers: AHashMap<(TableId, Flow), Arc<[PortId]>>,
+}
+
+impl Flows {
+    /// The entry with the longest destination, and of those the one with the longest source.
+    pub fn longest_match(
+        &self,
+        table: TableId,
+        source: IpAddr,
+        destination: IpAddr,
+    ) -> Option<(Flow, Route)> {
+        self.lengths.keys().find_map(|&Reverse((destination_len, source_len))| {
+            let flow = Flow {
+                destination: IpNet::new(destination, destination_len).ok()?.trunc(),
+                source: IpNet::new(source, source_len).ok()?.trunc(),
+            };
+            Some((flow, *self.routes.get(&(table, flow))?))
+        })
+    }
+
+    /// Each port that wants this packet, once.
+    pub fn receivers(
+        &self,
+        table: TableId,
+        source: IpAddr,
+        group: IpAddr,
+    ) -> impl Iterator<Item = PortId> {
+        let [any, exact] = [None, Some(source)].map(|source| {
+            self.receivers
+                .get(&(table, Flow::between(source, group)))
+                .map_or(&[][..], |ports| ports)
+        });
+        any.iter().chain(exact.iter().filter(move |port| any.binary_search(port).is_err())).copied()
+    }
+
+    pub fn has_unicast(&self) -> bool {
+        self.unicast_count > 0
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        self.routes.len() >= MAX_FLOWS
+    }
+
+    pub(super) fn route(&self, table: TableId, flow: Flow) -> Route {
+        self.routes.get(&(table, flow)).copied().unwrap_or(Route::NONE)
+    }
+
+    pub(super) fn keys(&self) -> impl Iterator<Item = (TableId, Flow)> {
+        self.routes.keys().copied()
+    }
+
+    pub(super) fn set_route(&mut self, table: TableId, flow: Flow, route: Route) {
+        let (key, is_there) = ((table, flow), route != Route::NONE);
+        let old = if is_there { self.routes.insert(key, route) } else { self.routes.remove(&key) };
+        let adjust = |count: usize| count + usize::from(is_there) - usize::from(old.is_some());
+        let lengths = Reverse((flow.destination.prefix_len(), flow.source.prefix_len()));
+        match adjust(self.lengths.get(&lengths).copied().unwrap_or(0)) {
+            0 => self.lengths.remove(&lengths),
+            count => self.lengths.insert(lengths, count),
+        };
+        if !flow.is_multicast() {
+            self.unicast_count = adjust(self.unicast_count);
+        }
+    }
+
+    /// `ports` are in order.
+    pub(super) fn set_receivers(&mut self, table: TableId, flow: Flow, ports: Arc<[PortId]>) {
+        if ports.is_empty() {
+            self.receivers.remove(&(table, flow));
+        } else {
+            self.receivers.insert((table, flow), ports);
+        }
+    }
+}
