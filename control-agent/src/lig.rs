@@ -8,7 +8,7 @@ use anyhow::{Context, bail};
 use serde::Serialize;
 use xtr_model::lisp::{MAX_DATAGRAM, decode_mapping};
 use xtr_model::{Eid, Mapping};
-use xtr_wire::control::{MacAfi, Message, PORT, Record};
+use xtr_wire::control::{Message, PORT, Record};
 
 use crate::query::Query;
 
@@ -41,9 +41,7 @@ pub fn lig(eid: Eid, resolver: IpAddr, timeout: Duration) -> anyhow::Result<LigA
         let since_try = tries.last().map_or(RETRY, |(_, sent)| sent.elapsed());
         if since_try >= RETRY {
             let nonce = rand::random();
-            let mac_afi = MacAfi::default();
-            let query = Query { eid, source: None, nonce, solicited: false, mac_afi };
-            let bytes = query.encapsulate(socket.local_addr()?, None, resolver);
+            let bytes = Query::new(eid, nonce).encapsulate(socket.local_addr()?, None, resolver);
             tries.push((nonce, Instant::now()));
             let sent = socket.send_to(&bytes, (resolver, PORT));
             sent.with_context(|| format!("cannot send to {resolver}"))?;

@@ -3,16 +3,19 @@
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use xtr_model::lisp::{decode_mapping, first_host, is_replication_list};
-use xtr_model::{Eid, Mapping, NegativeAction};
-use xtr_wire::control::{MapReply, Record};
+use xtr_model::lisp::{decode_mapping, first_host, is_group, keep_vouched};
+use xtr_model::{Eid, Locator, Mapping, NegativeAction};
+use xtr_wire::control::security::verify_reply;
+use xtr_wire::control::{Address, MapReply, PathHop, Record};
 
+use super::cache::{Age, Entry};
 use super::requests::Cause;
 use super::{Agent, Counter};
 
 const LONGEST_POSITIVE_MINUTES: u32 = 1440;
 const LONGEST_NEGATIVE_MINUTES: u32 = 15;
-/// For answers that nothing would correct: no SMR follows when an address gets another MAC.
+/// For answers that nothing might correct: no SMR follows when an address gets another MAC, and
+/// not every server announces a group's new members.
 const SHORT_MINUTES: u32 = 1;
 
 pub struct Answer {
@@ -27,95 +30,200 @@ impl Answer {
 }
 
 impl Agent {
-    pub(super) fn handle_reply(&mut self, now: Instant, from: IpAddr, reply: &MapReply) {
-        let Some(asked) = self.requests.asked_with(reply.nonce).filter(|_| !reply.probe) else {
-            return self.out.count(Counter::IgnoredNonce);
+    pub(super) fn handle_reply(
+        &mut self,
+        now: Instant,
+        from: IpAddr,
+        reply: MapReply,
+        bytes: &[u8],
+    ) {
+        let Some((asked, request)) = self.requests.asked_with(reply.nonce) else {
+            let was_check = self.resolvers.end_check(now, reply.nonce);
+            let counter = if was_check { Counter::RepliesReceived } else { Counter::IgnoredNonce };
+            return self.out.count(counter);
         };
-        let mut answers: Vec<_> = reply.records.iter().filter_map(Answer::decode).collect();
-        let Some(mut best) = take_best(&mut answers, asked) else {
-            let message = format_args!("{from} answered for other EIDs than {asked}");
-            return self.out.complain(now, Counter::IgnoredUnrelated, message);
+        let (key, resolver) = (request.one_time_key, request.tried.map_or(from, |tried| tried.0));
+        let records = match self.settings.lisp_sec.then(|| verify_reply(bytes, key)) {
+            None => reply.records,
+            Some(Ok(vouched)) if vouched.etr_cant_sign => {
+                let message = format_args!("a node that has {asked} runs without `lisp-sec`");
+                self.out.complain(now, Counter::UnsignedSites, message);
+                keep_vouched(reply.records, &vouched.prefixes)
+            }
+            Some(Ok(vouched)) => keep_vouched(reply.records, &vouched.prefixes),
+            Some(Err(error)) => {
+                let advice = format!(
+                    "a Map-Reply from {from} was refused, as {error}; check that it has LISP-SEC"
+                );
+                self.out.complain(now, Counter::IgnoredSecurity, format_args!("{advice}"));
+                return self.note_refusal(resolver, advice);
+            }
         };
-        self.out.count(Counter::RepliesReceived);
-        let Some(request) = self.requests.settle(asked) else { return };
-        if is_replication_list(asked) {
-            return self.handle_list(now, from, best.mapping);
+        if self.take_answer(now, from, asked, &records).is_some() {
+            self.out.count(Counter::RepliesReceived);
         }
-        if self.leads_only_here(&best.mapping) {
+    }
+
+    pub(super) fn note_refusal(&mut self, resolver: IpAddr, advice: String) {
+        if let Some(resolver) = self.resolvers.get_mut(resolver) {
+            resolver.refusal = Some(advice);
+        }
+    }
+
+    /// Ends the request for `asked` if these records answer it. Returns the EID that they cover.
+    pub(super) fn take_answer(
+        &mut self,
+        now: Instant,
+        from: IpAddr,
+        asked: Eid,
+        records: &[Record],
+    ) -> Option<Eid> {
+        let mut answers = self.decode_answers(now, records);
+        let Some(best) =
+            take_best(&mut answers, asked).or_else(|| misplaced_no(&mut answers, asked))
+        else {
+            let message = format_args!("{from} answered for other EIDs than {asked}");
+            self.out.complain(now, Counter::IgnoredUnrelated, message);
+            return None;
+        };
+        let request = self.settle(now, asked, from)?;
+        if asked == Eid::broadcast(asked.iid) {
+            self.handle_list(now, from, best.mapping);
+            return Some(asked);
+        }
+        let says_no = best.mapping.action.is_some() || best.ttl_minutes == 0;
+        let says_no = says_no || self.leads_only_here(&best.mapping);
+        let scope = self.apply(now, asked, best, answers);
+        if let Cause::Refresh(doubted) | Cause::Solicited(doubted) = request.cause
+            && doubted != scope
+            && let Some(old) = self.cache.entries.get_mut(&doubted)
+        {
+            old.wanted = false;
+            // A narrow "no" about a cached prefix shows that the prefix is no longer registered.
+            let is_refuted = says_no && old.mapping.action.is_none();
+            if is_refuted || old.age != Age::Fresh {
+                self.uninstall(now, doubted);
+            }
+        }
+        Some(scope)
+    }
+
+    pub(super) fn decode_answers(&mut self, now: Instant, records: &[Record]) -> Vec<Answer> {
+        let decode = |record: &Record| {
+            let answer = Answer::decode(record)?;
+            for _ in paths_in(record).filter(|hops| is_endless(hops)) {
+                self.refuse_path(now, answer.mapping.eid);
+            }
+            Some(answer)
+        };
+        records.iter().filter_map(decode).collect()
+    }
+
+    /// Installs `best` for `asked`, with those of `others` that lie inside it. Returns the EID
+    /// that it is installed as.
+    pub(super) fn apply(
+        &mut self,
+        now: Instant,
+        asked: Eid,
+        mut best: Answer,
+        others: Vec<Answer>,
+    ) -> Eid {
+        if is_group(asked) {
+            // The list of a (*,G) is kept for the (S,G) that was asked (RFC 8378 §8).
+            best.mapping.eid = asked;
+        } else if self.leads_only_here(&best.mapping) {
             // The host is not here, or it would not have been asked for. The answer is stale, or
             // is a subnet of ours in which the host is unknown.
-            let mapping = Mapping::negative(asked, NegativeAction::NativeForward);
-            best = Answer { mapping, ttl_minutes: SHORT_MINUTES };
+            best.mapping.eid = asked;
+            best.mapping.action = Some(NegativeAction::NativeForward);
+            best.ttl_minutes = best.ttl_minutes.min(SHORT_MINUTES);
         } else {
-            self.add_petrs(&mut best.mapping);
+            best.mapping.eid = self.resolvers.confine(best.mapping.eid, asked);
         }
-
-        let Mapping { eid: scope, action, .. } = best.mapping;
-        let withdrawn = best.ttl_minutes == 0;
+        let (scope, withdrawn) = (best.mapping.eid, best.ttl_minutes == 0);
         if scope != asked || withdrawn {
             self.requests.rest(now, asked, !withdrawn);
         }
-        // More-specifics go first, so that no packet for them takes the covering mapping.
-        for mut inner in answers {
-            let eid = inner.mapping.eid;
-            if scope.covers(&eid) && scope != eid && !self.leads_only_here(&inner.mapping) {
-                self.add_petrs(&mut inner.mapping);
-                self.accept(now, inner, first_host(eid));
+        // More-specifics go first, so that no packet for them takes the covering mapping, and it
+        // must not outlast them (RFC 9301 §5.5).
+        for inner in others.into_iter().filter(|inner| inner.mapping.eid != scope) {
+            let minutes = inner.ttl_minutes;
+            if self.accept_inside(now, scope, inner) && minutes > 0 {
+                best.ttl_minutes = best.ttl_minutes.min(minutes);
             }
         }
         self.accept(now, best, asked);
-        self.uninstall_hiding(asked, scope);
-        // A narrow "no" about a cached prefix shows that the prefix is no longer registered.
-        if let Cause::Refresh(doubted) | Cause::Solicited(doubted) = request.cause
-            && (action.is_some() || withdrawn)
-            && doubted != scope
-            && self.cache.entries.get(&doubted).is_some_and(|old| old.mapping.action.is_none())
-        {
-            self.uninstall(doubted);
+        self.uninstall_hiding(now, asked, scope);
+        scope
+    }
+
+    pub(super) fn accept_inside(&mut self, now: Instant, scope: Eid, inner: Answer) -> bool {
+        let eid = inner.mapping.eid;
+        let wanted = scope.covers(&eid) && !self.leads_only_here(&inner.mapping);
+        if wanted {
+            self.accept(now, inner, first_host(eid));
         }
+        wanted
     }
 
     /// Installs an answer, or removes its mapping if the TTL is 0.
     pub(super) fn accept(&mut self, now: Instant, answer: Answer, asked: Eid) {
         let Answer { mut mapping, ttl_minutes } = answer;
         if ttl_minutes == 0 {
-            return self.uninstall(mapping.eid);
+            return self.uninstall(now, mapping.eid);
         }
-        mapping.locators.retain(|locator| !self.rlocs.contains(&locator.address));
+        let is_ours = |locator: &mut Locator| self.rlocs.contains(&locator.address);
+        let ends_here: Vec<_> = mapping.locators.extract_if(.., is_ours).collect();
+        if ends_here.is_empty() && leaves_the_fabric(&mapping) {
+            mapping.locators = self.settings.petrs(mapping.eid.iid);
+        }
         let longest = match mapping.action {
+            _ if is_group(mapping.eid) => SHORT_MINUTES,
             Some(_) => LONGEST_NEGATIVE_MINUTES,
             None if mapping.locators.is_empty() => SHORT_MINUTES,
             None => LONGEST_POSITIVE_MINUTES,
         };
-        self.install(now, mapping, asked, Duration::from_mins(ttl_minutes.min(longest).into()));
+        let ttl = Duration::from_mins(ttl_minutes.min(longest).into());
+        self.install(now, Entry { ends_here, ..Entry::new(now, mapping, asked, ttl) });
     }
 
     fn leads_only_here(&self, mapping: &Mapping) -> bool {
         !mapping.locators.is_empty()
             && mapping.locators.iter().all(|locator| self.rlocs.contains(&locator.address))
     }
+}
 
-    fn add_petrs(&self, mapping: &mut Mapping) {
-        // Open Overlay Router says no-action for what lies outside its sites.
-        if let Some(NegativeAction::NativeForward | NegativeAction::NoAction) = mapping.action
-            && let Some(petrs) = self.settings.petrs.get(&mapping.eid.iid)
-        {
-            mapping.locators.clone_from(petrs);
-        }
-    }
+/// Whether its traffic is for the PETRs. Open Overlay Router says no-action for what lies outside
+/// its sites.
+pub fn leaves_the_fabric(mapping: &Mapping) -> bool {
+    matches!(mapping.action, Some(NegativeAction::NativeForward | NegativeAction::NoAction))
+        && !is_group(mapping.eid)
 }
 
 /// Takes out the longest record that covers `asked`.
-fn take_best(answers: &mut Vec<Answer>, asked: Eid) -> Option<Answer> {
+pub fn take_best(answers: &mut Vec<Answer>, asked: Eid) -> Option<Answer> {
     let covering =
         answers.iter().enumerate().filter(|(_, answer)| answer.mapping.eid.covers(&asked));
     // Of nested prefixes, the inner one sorts last.
-    if let Some((index, _)) = covering.max_by_key(|(_, answer)| answer.mapping.eid) {
-        return Some(answers.swap_remove(index));
-    }
-    // Open Overlay Router corrupts the prefix of some negative replies. The "no" itself is good.
+    let (index, _) = covering.max_by_key(|(_, answer)| answer.mapping.eid)?;
+    Some(answers.swap_remove(index))
+}
+
+/// Open Overlay Router corrupts the prefix of some negative replies. The "no" itself is good.
+fn misplaced_no(answers: &mut Vec<Answer>, asked: Eid) -> Option<Answer> {
     let refusal = |answer: &mut Answer| answer.mapping.action.is_some();
     let mut only = answers.pop_if(refusal).filter(|_| answers.is_empty())?;
     only.mapping.eid = asked;
     Some(only)
+}
+
+fn paths_in(record: &Record) -> impl Iterator<Item = &[PathHop]> {
+    let addresses = record.locators.iter().map(|locator| &locator.address);
+    let members = addresses.clone().filter_map(Address::replicas).flatten();
+    addresses.chain(members.map(|member| &member.address)).filter_map(Address::path)
+}
+
+fn is_endless(hops: &[PathHop]) -> bool {
+    let comes_earlier = |at: usize| hops[..at].iter().any(|hop| hop.address == hops[at].address);
+    hops.len() > Locator::MAX_HOPS || (0..hops.len()).any(comes_earlier)
 }

@@ -1,35 +1,36 @@
-//! The mappings that we installed, and how they age.
-//!
-//! An entry is watched shortly before it expires. If a packet then uses it, it is asked for again.
+//! The mappings that we resolved, and the ways to find them.
 
-use std::time::{Duration, Instant};
+use std::collections::BTreeSet;
+use std::time::Instant;
 
-use ahash::AHashMap;
-use xtr_model::channel::Command;
-use xtr_model::lisp::{PrefixIndex, Timed, first_host, is_host, is_replication_list};
-use xtr_model::{Eid, EidAddress, Iid, Mapping, Rloc};
-
-use super::requests::Cause;
-use super::{Agent, Counter, TIMER_BATCH};
+use ipnet::IpNet;
+use xtr_model::lisp::{PrefixIndex, Timed, is_group, is_host};
+use xtr_model::{Eid, EidAddress, Flow, Locator, Mapping};
 
 const MAX_MAPPINGS: usize = 1 << 21;
-const MAX_PEERS: usize = 65_536;
-/// The watch covers the last quarter of a lifetime, but no more than this.
-const LONGEST_WATCH: Duration = Duration::from_mins(5);
-/// Outlasts the retries of a refresh and the pause after them.
-const REWATCH_AFTER: Duration = Duration::from_secs(45);
-/// How long an earlier agent's mapping lives without being used.
-const ADOPTED_LIFETIME: Duration = Duration::from_mins(3);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Age {
+    Fresh,
+    /// An earlier agent installed it, so its real expiry is unknown.
+    Adopted,
+    /// It is past its TTL and in use, and nobody answers for it.
+    Stale,
+}
 
 pub struct Entry {
+    /// With any hops that are yet to be looked up.
     pub mapping: Mapping,
+    /// The answer's locators that end at this node. They matter if it is a hop that is looked up.
+    pub ends_here: Vec<Locator>,
     pub stored: Instant,
     pub expires: Instant,
     /// A host for which this was the answer; a refresh asks for it again.
     pub asked: Eid,
-    /// An earlier agent installed it, so its real expiry is unknown.
-    pub adopted: bool,
+    pub age: Age,
     pub watched: bool,
+    /// A packet used it while it was watched, and the refresh has had no answer.
+    pub wanted: bool,
     /// The forwarder on the present connection has it.
     pub installed: bool,
 }
@@ -38,133 +39,98 @@ pub struct Cache {
     pub entries: Timed<Eid, Entry>,
     /// Hosts are left out: they are found in `entries` at once.
     prefixes: PrefixIndex,
-    /// For each peer, an IP EID that it is known to have.
-    behind: AHashMap<(Iid, Rloc), Eid>,
+    /// In the order of their destinations.
+    flows: BTreeSet<Eid>,
+    flow_destinations: PrefixIndex,
 }
 
 impl Cache {
     pub fn new() -> Self {
-        let entries = Timed::with_limit(MAX_MAPPINGS);
-        Self { entries, prefixes: PrefixIndex::default(), behind: AHashMap::new() }
+        Self {
+            entries: Timed::with_limit(MAX_MAPPINGS),
+            prefixes: PrefixIndex::default(),
+            flows: BTreeSet::new(),
+            flow_destinations: PrefixIndex::default(),
+        }
     }
 
+    /// For a flow: the longest destination, then the longest source, and else a plain prefix.
     pub fn longest_match(&self, eid: Eid) -> Option<&Entry> {
-        self.entries.get(&eid).or_else(|| self.entries.get(&self.prefixes.longest_match(eid)?))
-    }
-
-    pub fn eid_behind(&self, iid: Iid, rloc: Rloc) -> Option<Eid> {
-        self.behind.get(&(iid, rloc)).copied()
-    }
-
-    pub fn next_deadline(&self) -> Option<Instant> {
-        self.entries.next_deadline()
-    }
-
-    /// Returns the EID that had to make room, if any.
-    fn insert(&mut self, deadline: Instant, entry: Entry) -> Option<Eid> {
-        let Mapping { eid, locators, action, .. } = &entry.mapping;
-        if !is_host(*eid) {
-            self.prefixes.insert(*eid);
+        if let exact @ Some(_) = self.entries.get(&eid) {
+            return exact;
         }
-        if let (EidAddress::Ip(_), [first, ..], None) = (eid.address, &locators[..], action) {
-            if self.behind.len() == MAX_PEERS {
-                self.behind.clear();
-            }
-            self.behind.insert((eid.iid, first.address), *eid);
+        let EidAddress::Flow(flow) = eid.address else {
+            return self.entries.get(&self.prefixes.longest_match(eid)?);
+        };
+        let plain = Eid::prefix(eid.iid, flow.destination);
+        let from_source = |destination: Eid| {
+            let EidAddress::Ip(destination) = destination.address else { return None };
+            std::iter::successors(Some(flow.source), IpNet::supernet).find_map(|source| {
+                self.entries.get(&Eid::flow(eid.iid, Flow { source, destination }))
+            })
+        };
+        let best = self.flow_destinations.covering(plain).filter_map(from_source).last();
+        best.or_else(|| self.longest_match(plain).filter(|_| !is_group(eid)))
+    }
+
+    /// The entries that a change to `eid` bears on: its longest match, and then the prefixes and
+    /// flows that lie inside it or lead to it.
+    pub fn touched_by(&self, eid: Eid) -> impl Iterator<Item = &Entry> {
+        let (plain, is_flow) = match eid.address {
+            EidAddress::Flow(flow) => (Eid::prefix(eid.iid, flow.destination), true),
+            _ => (eid, false),
+        };
+        let around = self.flow_destinations.covering(plain).filter(move |&found| found != plain);
+        let flows = (around.chain(self.flow_destinations.inside(plain)))
+            .flat_map(|destination| self.flows_to(destination))
+            .filter(move |flow| !is_flow || eid.covers(flow));
+        let best = self.longest_match(eid);
+        let others = (self.prefixes.inside(eid).chain(flows))
+            .filter(move |&other| best.is_none_or(|best| best.mapping.eid != other));
+        best.into_iter().chain(others.filter_map(|other| self.entries.get(&other)))
+    }
+
+    fn flows_to(&self, destination: Eid) -> impl Iterator<Item = Eid> {
+        let flow_of = move |to: IpNet| {
+            let first = Flow { destination: to, ..Flow::between(None, to.addr()) };
+            self.flows.range(Eid::flow(destination.iid, first)..).copied()
+        };
+        let prefix =
+            if let EidAddress::Ip(prefix) = destination.address { Some(prefix) } else { None };
+        (prefix.into_iter().flat_map(flow_of))
+            .take_while(move |&flow| destination_of(flow) == Some(destination))
+    }
+
+    /// The EID that has to go before `eid` can be inserted.
+    pub fn in_the_way_of(&self, eid: Eid) -> Option<Eid> {
+        let soonest = self.entries.next_deadline().filter(|_| !self.entries.has_room_for(&eid))?;
+        self.entries.due(soonest)
+    }
+
+    pub fn insert(&mut self, deadline: Instant, entry: Entry) {
+        let eid = entry.mapping.eid;
+        if let Some(destination) = destination_of(eid) {
+            self.flows.insert(eid);
+            self.flow_destinations.insert(destination);
+        } else if !is_host(eid) {
+            self.prefixes.insert(eid);
         }
-        let (evicted, _) = self.entries.insert(*eid, deadline, entry)?;
-        self.prefixes.remove(evicted);
-        Some(evicted)
+        self.entries.insert(eid, deadline, entry);
+    }
+
+    pub fn remove(&mut self, eid: Eid) {
+        self.entries.remove(&eid);
+        self.prefixes.remove(eid);
+        if let Some(destination) = destination_of(eid)
+            && self.flows.remove(&eid)
+            && self.flows_to(destination).next().is_none()
+        {
+            self.flow_destinations.remove(destination);
+        }
     }
 }
 
-impl Agent {
-    pub(super) fn install(&mut self, now: Instant, mapping: Mapping, asked: Eid, ttl: Duration) {
-        self.out.command(Command::Install(mapping.clone()));
-        let (expires, installed) = (now + ttl, self.link.is_up());
-        let entry = Entry {
-            mapping,
-            stored: now,
-            expires,
-            asked,
-            adopted: false,
-            watched: false,
-            installed,
-        };
-        self.store(expires - LONGEST_WATCH.min(ttl / 4), entry);
-    }
-
-    /// Takes over a mapping that the forwarder already has. It is watched from the start.
-    pub(super) fn adopt(&mut self, now: Instant, mapping: Mapping) {
-        let (asked, expires) = (first_host(mapping.eid), now + ADOPTED_LIFETIME);
-        let entry = Entry {
-            mapping,
-            stored: now,
-            expires,
-            asked,
-            adopted: true,
-            watched: false,
-            installed: true,
-        };
-        self.store(now, entry);
-    }
-
-    fn store(&mut self, deadline: Instant, entry: Entry) {
-        if let Some(evicted) = self.cache.insert(deadline, entry) {
-            self.out.count(Counter::CacheEvictions);
-            self.out.command(Command::Remove(evicted));
-        }
-    }
-
-    pub(super) fn uninstall(&mut self, eid: Eid) {
-        if self.cache.entries.remove(&eid).is_some() {
-            self.cache.prefixes.remove(eid);
-            self.out.command(Command::Remove(eid));
-        }
-    }
-
-    /// Removes the entries for `host` that are longer than `answer`, and would hide it.
-    pub(super) fn uninstall_hiding(&mut self, host: Eid, answer: Eid) {
-        while let Some(found) = self.cache.longest_match(host).map(|entry| entry.mapping.eid)
-            && !found.covers(&answer)
-        {
-            self.uninstall(found);
-        }
-    }
-
-    pub(super) fn handle_used(&mut self, now: Instant, eid: Eid) {
-        let Some(entry) = self.cache.entries.get_mut(&eid).filter(|entry| entry.watched) else {
-            return;
-        };
-        entry.watched = false;
-        if self.settings.resolvers.is_empty() {
-            return;
-        }
-        if entry.adopted {
-            // A resolver's outage must not end a flow whose mapping may be good for hours.
-            entry.expires = now + ADOPTED_LIFETIME;
-        }
-        let (asked, next) = (entry.asked, entry.expires.min(now + REWATCH_AFTER));
-        self.cache.entries.reschedule(&eid, next);
-        self.ask(now, asked, None, Cause::Refresh(eid));
-    }
-
-    pub(super) fn age_cache(&mut self, now: Instant) {
-        for _ in 0..TIMER_BATCH {
-            let Some(eid) = self.cache.entries.due(now) else { break };
-            let Some(entry) = self.cache.entries.get_mut(&eid) else { break };
-            if is_replication_list(eid) && self.lists.contains(&eid) {
-                // An old list serves better than none while the mapping system is silent.
-                entry.expires = now + ADOPTED_LIFETIME;
-            } else if entry.expires <= now {
-                self.uninstall(eid);
-                continue;
-            } else {
-                entry.watched = true;
-                self.out.command(Command::Watch(eid));
-            }
-            let expires = entry.expires;
-            self.cache.entries.reschedule(&eid, expires);
-        }
-    }
+pub fn destination_of(flow: Eid) -> Option<Eid> {
+    let EidAddress::Flow(Flow { destination, .. }) = flow.address else { return None };
+    Some(Eid::prefix(flow.iid, destination))
 }

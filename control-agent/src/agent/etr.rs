@@ -1,16 +1,68 @@
 //! Map-Requests that come to us: lookups, probes and solicitations.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use xtr_model::lisp::{Route, decode_eid, is_replication_list, reply_route};
-use xtr_wire::control::{MapReply, MapRequest, Message, Prefix, Record};
+use xtr_model::lisp::{
+    Route, Timed, TokenBucket, decode_eid, is_replication_list, reply_route, rloc_locator, rlocs_in,
+};
+use xtr_model::{Eid, Rloc};
+use xtr_wire::control::security::{Grant, SecurityError};
+use xtr_wire::control::{Encapsulated, MapReply, MapRequest, Message, PORT, Prefix, Record};
 
+use super::cache::destination_of;
 use super::{Agent, Counter};
 
-/// Map-Replies a second, unless `request-rate` is higher.
-pub const LEAST_REPLY_RATE: u32 = 1000;
-/// Senders must ask for one. The bound keeps a reply from being far larger than its request.
+/// Map-Replies a second to one node, unless `request-rate` is higher.
+const LEAST_REPLY_RATE: u32 = 1000;
+/// How many nodes may have that rate at once.
+const BUSY_ASKERS: u32 = 4;
+/// Twice what the shortest `interval-ms` sends.
+const PROBE_RATE: u32 = 200;
+const BUSY_PROBERS: u32 = 100;
+const ACKS_PER_SECOND: u32 = 10_000;
+const MAX_ASKERS: usize = 65_536;
+/// The bound keeps a reply from being far larger than its request.
 const MAX_RECORDS: usize = 8;
+const LONGEST_CACHED_MINUTES: u32 = 1440;
+
+/// A rate for each receiver and one for all, so that a flood from one leaves room for the others.
+struct FairRate {
+    per_second: u32,
+    each: Timed<Rloc, TokenBucket>,
+    all: TokenBucket,
+}
+
+impl FairRate {
+    fn new(now: Instant, per_second: u32, receivers: u32) -> Self {
+        let all = TokenBucket::per_second(now, per_second * receivers, per_second * receivers);
+        Self { per_second, each: Timed::with_limit(MAX_ASKERS), all }
+    }
+
+    fn take(&mut self, now: Instant, receiver: Rloc) -> bool {
+        self.each.expire(now);
+        let full = || TokenBucket::per_second(now, self.per_second, self.per_second);
+        let mut own = self.each.remove(&receiver).unwrap_or_else(full);
+        let allowed = own.take(now) && self.all.take(now);
+        self.each.insert(receiver, now + Duration::from_secs(1), own);
+        allowed
+    }
+}
+
+pub struct ReplyRates {
+    lookups: FairRate,
+    probes: FairRate,
+    pub acks: TokenBucket,
+}
+
+impl ReplyRates {
+    pub fn new(now: Instant, request_rate: u32) -> Self {
+        Self {
+            lookups: FairRate::new(now, request_rate.max(LEAST_REPLY_RATE), BUSY_ASKERS),
+            probes: FairRate::new(now, PROBE_RATE, BUSY_PROBERS),
+            acks: TokenBucket::per_second(now, ACKS_PER_SECOND, ACKS_PER_SECOND),
+        }
+    }
+}
 
 impl Agent {
     pub(super) fn handle_request(
@@ -18,38 +70,105 @@ impl Agent {
         now: Instant,
         arrived: Route,
         request: &MapRequest,
-        reply_port: u16,
+        ecm: Option<&Encapsulated>,
     ) {
+        let MapRequest { probe, nonce, .. } = *request;
         if request.solicit {
             self.handle_solicitation(now, arrived.peer.ip(), request);
         } else {
-            self.out.count(Counter::RequestsReceived);
+            self.out.count(if probe { Counter::ProbesReceived } else { Counter::RequestsReceived });
         }
-        if request.dont_reply || request.solicit && !request.probe {
+        if request.dont_reply || request.solicit && !probe {
             return;
         }
-        let answerable = request.eids.iter().filter_map(|asked| self.record_for(asked));
-        let mut records: Vec<_> = answerable.take(MAX_RECORDS).collect();
-        if records.is_empty() {
+        // An answer would draw traffic that nobody forwards.
+        if probe && !self.link.is_up() {
+            return self.out.count(Counter::IgnoredNoForwarder);
+        }
+        let matches = request.eids.iter().filter_map(|asked| self.own_match(asked));
+        let mut eids: Vec<_> = matches.take(MAX_RECORDS).collect();
+        let in_transit = request.eids.first().filter(|asked| {
+            probe && decode_eid(asked).is_some_and(|eid| self.settings.has_instance(eid.iid))
+        });
+        if eids.is_empty() && in_transit.is_none() {
             return self.out.count(Counter::IgnoredNotOurs);
         }
-        let Some(route) = reply_route(request, &arrived, &self.rlocs, reply_port) else {
+        let port = ecm.map_or(arrived.peer.port(), |ecm| ecm.source.port());
+        let Some(route) = reply_route(request, &arrived, &self.rlocs, port) else {
             return self.out.count(Counter::IgnoredNoItrRloc);
         };
-        if !self.reply_rate.take(now) {
+        let rate = if probe { &mut self.reply_rates.probes } else { &mut self.reply_rates.lookups };
+        if !rate.take(now, route.peer.ip()) {
             return self.out.count(Counter::IgnoredRateLimit);
         }
-        for locator in records.iter_mut().flat_map(|record| &mut record.locators) {
-            locator.probed = request.probe && locator.address.ip() == Some(arrived.local);
+        let security = ecm.and_then(|ecm| ecm.security.as_deref());
+        let grant = match security.map(|data| self.open_grant(data, nonce)).transpose() {
+            Ok(grant) => grant,
+            Err(error) => {
+                let from = arrived.peer.ip();
+                let message = format_args!("a Map-Request from {from} was refused, as {error}");
+                return self.out.complain(now, Counter::IgnoredSecurity, message);
+            }
+        };
+        // Only a node listens on the control port; `lig` keeps no cache.
+        if port == PORT && self.settings.has_mapping_system {
+            let cached_for = self.settings.ttl_minutes.min(LONGEST_CACHED_MINUTES);
+            for &eid in &eids {
+                let cached_for = Duration::from_mins(cached_for.into());
+                self.changes.note_asker(now, eid, route.peer.ip(), cached_for);
+            }
         }
-        let MapRequest { probe, nonce, .. } = *request;
-        let reply = MapReply { probe, nonce, records, ..MapReply::default() };
-        self.out.send(Counter::RepliesSent, route, Message::Reply(reply).to_bytes());
+        // RFC 9301 §5.5: a prefix comes with the more-specifics that it would hide.
+        if let Some(&first) = eids.first().filter(|_| !probe) {
+            eids.extend(self.database.inside(first).take(MAX_RECORDS - eids.len()));
+        }
+        let record = |eid| Some(self.own_record(eid, self.database.eids.get(&eid)?.mac));
+        let mut records: Vec<_> = eids.into_iter().filter_map(record).collect();
+        if records.is_empty() {
+            records.extend(in_transit.map(|asked| transit_record(asked, arrived.local)));
+        }
+        for record in records.iter_mut().filter(|_| probe) {
+            let mut locators = record.locators.iter_mut();
+            if let Some(probed) = locators.find(|it| rlocs_in([&**it]) == [arrived.local]) {
+                probed.probed = true;
+            }
+        }
+        let echo_nonce = self.settings.hints.echo_nonce;
+        let reply = MapReply { probe, echo_nonce, nonce, records, security: None };
+        let bytes = match grant {
+            Some(grant) => grant.sign_reply(reply),
+            None => Message::Reply(reply).to_bytes(),
+        };
+        self.out.send(
+            if probe { Counter::ProbeRepliesSent } else { Counter::RepliesSent },
+            route,
+            bytes,
+        );
     }
 
-    fn record_for(&self, asked: &Prefix) -> Option<Record> {
+    /// The EID of ours that answers for `asked`: a flow if one fits, and else a prefix.
+    fn own_match(&self, asked: &Prefix) -> Option<Eid> {
         let asked = decode_eid(asked).filter(|&eid| !is_replication_list(eid))?;
-        let eid = self.database.longest_match(asked).filter(|&eid| !self.mobility.is_held(eid))?;
-        Some(self.own_record(eid, self.database.eids.get(&eid)?.mac))
+        let own = match destination_of(asked) {
+            None => self.database.longest_match(asked),
+            Some(destination) => (self.settings.own_flows.iter().copied())
+                .rfind(|flow| flow.covers(&asked))
+                .or_else(|| self.database.longest_match(destination)),
+        };
+        own.filter(|&eid| !self.mobility.is_held(eid))
     }
+
+    /// A server may pass a request on from any of its addresses, so its key identifies it.
+    fn open_grant(&self, data: &[u8], nonce: u64) -> Result<Grant, SecurityError> {
+        let keys = self.registrars.iter().map(|registrar| registrar.server.key.expose());
+        keys.fold(Err(SecurityError::WrongKey), |found, key| {
+            found.or_else(|_| Grant::from_map_server(data, nonce, key))
+        })
+    }
+}
+
+/// For a probe of this node as a hop or a PETR. Its TTL of 0 says that there is nothing to cache.
+fn transit_record(asked: &Prefix, probed: Rloc) -> Record {
+    let locators = vec![rloc_locator(probed)];
+    Record { eid: asked.clone(), authoritative: true, locators, ..Record::default() }
 }

@@ -3,100 +3,160 @@
 
 mod answers;
 mod cache;
+mod changes;
 mod counters;
 mod database;
 mod etr;
+mod health;
+mod hints;
+mod lanes;
+mod latency;
+mod lifetime;
 mod mobility;
 mod notify;
 mod outbox;
+mod paths;
+mod peers;
+mod probing;
+mod registrar;
 mod registration;
+mod reload;
 mod replication;
 mod requests;
+mod resolvers;
+mod scopes;
+mod session;
 mod settings;
+mod solicitation;
+mod subscriptions;
 mod sync;
 #[cfg(test)]
 mod tests;
 mod views;
 
+use std::io;
 use std::net::IpAddr;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
+use rand::SeedableRng;
+use rand::rngs::StdRng;
 use xtr_model::channel::{Command, Event};
 use xtr_model::config::Config;
-use xtr_model::lisp::{Route, Timed, TokenBucket};
+use xtr_model::lisp::{Route, Timed};
 use xtr_model::{Eid, Rloc};
 use xtr_wire::control::Message;
 
 use cache::Cache;
+use changes::Changes;
 use counters::Counter;
 use database::Database;
+use etr::ReplyRates;
+use hints::Hinting;
 use mobility::Mobility;
 use outbox::Outbox;
-pub use outbox::Transmit;
-use registration::Registrar;
+pub use outbox::{StreamOrder, Transmit};
+use paths::Paths;
+use peers::Peers;
+use registrar::Registrar;
 use replication::Followed;
 use requests::Requests;
+use resolvers::Resolvers;
 use settings::Settings;
+use solicitation::Solicitations;
+use subscriptions::Subscriptions;
 use sync::Link;
 
 /// Timers of one kind served in one call, so that a mass expiry does not hold up messages.
 const TIMER_BATCH: usize = 1024;
+/// The wait of an entry that has no timer.
+const NEVER: Duration = Duration::from_hours(10 * 365 * 24);
+
+/// What ties this run of the agent to earlier ones.
+#[derive(Clone, Copy)]
+pub struct Continuity {
+    /// Map-Register nonces rise from this, which must be above those of earlier runs.
+    pub first_nonce: u64,
+    /// Used unless the file names one.
+    pub xtr_id: u128,
+}
 
 pub struct Agent {
     settings: Settings,
+    continuity: Continuity,
     started: Instant,
+    random: StdRng,
     link: Link,
     rlocs: Vec<Rloc>,
     cache: Cache,
+    paths: Paths,
+    peers: Peers,
     requests: Requests,
+    resolvers: Resolvers,
+    subscriptions: Subscriptions,
     database: Database,
     /// One for each Map-Server.
     registrars: Vec<Registrar>,
-    /// The replication lists that we follow, each due when it is next asked for.
+    changes: Changes,
+    /// The flood lists that we follow, each due when it is next asked for.
     lists: Timed<Eid, Followed>,
     mobility: Mobility,
-    reply_rate: TokenBucket,
+    solicitations: Solicitations,
+    hinting: Hinting,
+    reply_rates: ReplyRates,
     out: Outbox,
 }
 
 impl Agent {
-    /// Map-Register nonces rise from `first_nonce`, which must be above those of earlier runs.
-    pub fn new(config: &Config, now: Instant, first_nonce: u64) -> Self {
-        let settings = Settings::new(config);
-        let servers = config.mapping.iter().flat_map(|mapping| &mapping.servers);
-        let reply_rate = settings.request_rate.max(etr::LEAST_REPLY_RATE);
-        Self {
+    pub fn new(config: &Config, now: Instant, continuity: Continuity) -> Self {
+        let settings = Settings::new(config, continuity.xtr_id);
+        let mut agent = Self {
+            continuity,
             started: now,
+            random: StdRng::from_rng(&mut rand::rng()),
             link: Link::Down,
             rlocs: Vec::new(),
             cache: Cache::new(),
+            paths: Paths::new(),
+            peers: Peers::new(now),
             requests: Requests::new(now, settings.request_rate),
-            database: Database::default(),
-            registrars: servers.map(|server| Registrar::new(server, now, first_nonce)).collect(),
+            resolvers: Resolvers::default(),
+            subscriptions: Subscriptions::new(),
+            database: Database::new(),
+            registrars: Vec::new(),
+            changes: Changes::new(),
             lists: Timed::with_limit(Config::MAX_INSTANCES),
-            mobility: Mobility::new(now),
-            reply_rate: TokenBucket::per_second(now, reply_rate, reply_rate),
+            mobility: Mobility::new(),
+            solicitations: Solicitations::new(now),
+            hinting: Hinting::new(now),
+            reply_rates: ReplyRates::new(now, settings.request_rate),
             out: Outbox::new(now),
             settings,
-        }
+        };
+        agent.set_servers(now, config);
+        agent
     }
 
     pub fn handle_event(&mut self, now: Instant, event: Event) {
         match event {
             Event::Hello { .. } => self.begin_replay(),
-            Event::Synced => self.end_replay(),
-            Event::Rlocs { rlocs } => self.set_rlocs(rlocs),
+            Event::Synced => self.end_replay(now),
+            Event::Rlocs { rlocs } => self.set_rlocs(now, rlocs),
             Event::Cached(mapping) => self.handle_cached(now, mapping),
             Event::EidUp { eid, mac } => self.handle_eid_up(now, eid, mac),
-            Event::EidDown(eid) => self.handle_eid_down(eid),
+            Event::HostAt(place) => self.database.set_place(place),
+            Event::EidDown(eid) => self.handle_eid_down(now, eid),
             Event::Miss { eid, source } => self.handle_miss(now, eid, source),
             Event::Used(eid) => self.handle_used(now, eid),
             Event::AwayHit { eid, from } => self.handle_away_hit(now, eid, from),
+            Event::RouteDown { rloc } => self.handle_route(now, rloc, false),
+            Event::RouteUp { rloc } => self.handle_route(now, rloc, true),
+            Event::LocatorDown { rloc } => self.peers.note_avoided(rloc),
+            Event::Hint(hint) => self.handle_hint(now, hint),
             Event::Error { message } => {
                 let counter = Counter::ForwarderErrors;
                 self.out.complain(now, counter, format_args!("the forwarder says: {message}"));
             }
-            _ => self.out.count(Counter::IgnoredEvent),
+            Event::Unknown => self.out.count(Counter::IgnoredEvent),
         }
     }
 
@@ -107,21 +167,23 @@ impl Agent {
     }
 
     pub fn handle_datagram(&mut self, now: Instant, route: Route, bytes: &[u8]) {
-        let (message, reply_port) = match Message::parse(bytes) {
-            Ok(Message::Encapsulated(ecm)) => {
-                (Message::parse(&ecm.payload), Some(ecm.source.port()))
-            }
+        let (message, ecm) = match Message::parse(bytes) {
+            Ok(Message::Encapsulated(ecm)) => (Message::parse(&ecm.payload), Some(ecm)),
             other => (other, None),
         };
-        match (message, reply_port) {
-            (Ok(Message::Request(request)), port) => {
-                self.handle_request(now, route, &request, port.unwrap_or(route.peer.port()));
+        let from = route.peer.ip();
+        match (message, ecm) {
+            (Ok(Message::Request(request)), ecm) => {
+                self.handle_request(now, route, &request, ecm.as_ref());
             }
-            (Ok(Message::Reply(reply)), None) => self.handle_reply(now, route.peer.ip(), &reply),
+            (Ok(Message::Reply(reply)), None) if reply.probe => {
+                self.handle_probe_reply(now, &reply);
+            }
+            (Ok(Message::Reply(reply)), None) => self.handle_reply(now, from, reply, bytes),
             (Ok(Message::Notify(notify)), None) => self.handle_notify(now, route, notify, bytes),
             (Ok(_), _) => self.out.count(Counter::IgnoredUnexpected),
             (Err(error), _) => {
-                let message = format_args!("ignored a message from {}: {error}", route.peer.ip());
+                let message = format_args!("ignored a message from {from}: {error}");
                 self.out.complain(now, Counter::IgnoredMalformed, message);
             }
         }
@@ -132,18 +194,40 @@ impl Agent {
     pub fn handle_timeout(&mut self, now: Instant) {
         self.age_cache(now);
         self.age_mobility(now);
+        self.give_up_awaited(now);
+        self.tend_paths(now);
+        self.send_probes(now);
+        self.tend_hints(now);
+        self.tend_sessions(now);
         self.send_registrations(now);
+        self.announce_changes(now);
         self.poll_lists(now);
         self.send_requests(now);
+        self.end_subscriptions(now);
     }
 
     /// Says what became of a datagram from [`Self::poll_transmit`].
-    pub fn handle_sent(&mut self, now: Instant, transmit: &Transmit, result: std::io::Result<()>) {
+    pub fn handle_sent(&mut self, now: Instant, transmit: &Transmit, result: io::Result<()>) {
+        let Route { local, peer } = transmit.route;
+        let peer = peer.ip();
+        let health = match transmit.counter {
+            Counter::RegistersSent => {
+                self.registrar_at(peer).map(|at| &mut self.registrars[at].health)
+            }
+            Counter::RequestsSent => self.resolvers.health_of(peer),
+            _ => None,
+        };
+        if let Some(health) = health {
+            health.send_error = result.as_ref().err().map(io::Error::kind);
+        }
         match result {
             Ok(()) => self.out.count(transmit.counter),
+            // The locator's going down says it better.
+            Err(_) if transmit.counter == Counter::ProbesSent => {
+                self.out.count(Counter::SendErrors);
+            }
             Err(error) => {
-                let Route { local, peer } = transmit.route;
-                let message = format_args!("cannot send from {local} to {}: {error}", peer.ip());
+                let message = format_args!("cannot send from {local} to {peer}: {error}");
                 self.out.complain(now, Counter::SendErrors, message);
             }
         }
@@ -157,12 +241,23 @@ impl Agent {
         self.out.commands.pop_front()
     }
 
+    /// The Map-Server's address, and what to do with its connection.
+    pub fn poll_stream(&mut self) -> Option<(IpAddr, StreamOrder)> {
+        self.out.stream_orders.pop_front()
+    }
+
     pub fn poll_timeout(&self) -> Option<Instant> {
         let tables = [
-            self.cache.next_deadline(),
+            self.cache.entries.next_deadline(),
             self.requests.next_deadline(self.started),
             self.lists.next_deadline(),
             self.mobility.next_deadline(),
+            self.database.awaited.next_deadline().filter(|_| self.link == Link::Synced),
+            self.paths.next_deadline(self.started),
+            self.peers.next_deadline(),
+            self.hinting.next_deadline(),
+            self.changes.next_deadline(&self.solicitations.rate),
+            self.subscriptions.next_deadline(&self.requests.rate),
         ];
         tables
             .into_iter()
@@ -173,6 +268,11 @@ impl Agent {
 
     /// The addresses on which the control port should be open.
     pub fn listen_addresses(&self) -> &[IpAddr] {
-        if self.settings.has_mapping_system { &self.rlocs } else { &[] }
+        let speaks = self.settings.has_mapping_system || self.settings.probing.interval.is_some();
+        if speaks { &self.rlocs } else { &[] }
+    }
+
+    fn registrar_at(&self, address: IpAddr) -> Option<usize> {
+        self.registrars.iter().position(|registrar| registrar.server.address == address)
     }
 }

@@ -1,12 +1,26 @@
-//! Map-Notifies: confirmations of our registrations, and news from a Map-Server.
+//! Map-Notifies: confirmations of our registrations, publications, and news from a Map-Server.
 
+use std::net::IpAddr;
 use std::time::Instant;
 
-use xtr_model::lisp::{Route, is_host, is_replication_list, rlocs_in};
+use xtr_model::config::Secret;
+use xtr_model::lisp::{Route, first_host, is_group, is_host, rlocs_in};
+use xtr_model::{Eid, Locator};
 use xtr_wire::control::{MapNotify, Message, Record, verify};
 
 use super::answers::Answer;
+use super::requests::Cause;
 use super::{Agent, Counter};
+
+/// Whose key a Map-Notify is signed with.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Signer {
+    /// The index of a registrar.
+    Server(usize),
+    /// Other nodes have this key too, so it says nothing of our own EIDs.
+    Resolver,
+    Nobody,
+}
 
 impl Agent {
     pub(super) fn handle_notify(
@@ -16,41 +30,125 @@ impl Agent {
         notify: MapNotify,
         bytes: &[u8],
     ) {
-        let from = route.peer.ip();
-        let by_address = self.registrars.iter().position(|known| known.server.address == from);
-        // A server may answer from another of its addresses. Its key still proves who it is.
-        let Some(index) = by_address.or((self.registrars.len() == 1).then_some(0)) else {
-            return self.out.count(Counter::IgnoredUnexpected);
+        let (from, nonce) = (route.peer.ip(), notify.nonce);
+        let answers_request = self.settings.subscribe && self.requests.asked_with(nonce).is_some();
+        let subscribed = self.subscriptions.expecting(nonce);
+        let is_expected = answers_request || subscribed.is_some();
+        let is_unsigned = notify.authentication.length == 0;
+        let signer = match self.signer_of(from, bytes) {
+            Some(signer) => signer,
+            None if is_unsigned && is_expected && self.settings.unsigned_publications => {
+                Signer::Nobody
+            }
+            None => return self.refuse_notify(now, from, nonce, is_unsigned && is_expected),
         };
-        let registrar = &self.registrars[index];
-        if !verify(bytes, registrar.server.key.expose()) {
-            let message = format_args!(
-                "a Map-Notify from {from} is not signed with our key for that server; check `key`"
-            );
-            return self.out.complain(now, Counter::IgnoredAuthentication, message);
-        }
         self.out.count(Counter::NotifiesReceived);
 
-        if registrar.has_sent(notify.nonce) {
+        if let Signer::Server(index) = signer
+            && self.registrars[index].has_sent(nonce)
+        {
+            self.registrars[index].note_answer(now, Some(nonce));
             for record in &notify.records {
-                self.handle_confirmation(now, index, notify.nonce, record);
+                self.handle_confirmation(now, index, nonce, record);
             }
             return;
         }
         // The acknowledgement must be ahead of any registration that the news leads to.
-        let ack = Message::NotifyAck(notify.clone()).to_signed_bytes(registrar.server.key.expose());
-        self.out.send(Counter::NotifyAcksSent, route, ack);
-        let server = registrar.server.address;
+        self.acknowledge(now, route, &notify, signer);
+        if answers_request {
+            return self.handle_subscribed(now, from, &notify);
+        }
+        let is_signed = signer != Signer::Nobody;
+        if subscribed.is_some_and(|asked| self.handle_publication(now, asked, &notify, is_signed)) {
+            return;
+        }
+        let is_late = self.subscriptions.has_passed(nonce);
+        if is_late {
+            self.out.count(Counter::IgnoredReplay);
+        }
+        let server = match signer {
+            Signer::Server(index) if !is_late => Some(index),
+            _ => None,
+        };
         for record in &notify.records {
-            let Some(answer) = Answer::decode(record) else { continue };
-            let eid = answer.mapping.eid;
-            if is_replication_list(eid) {
-                self.handle_list(now, server, answer.mapping);
-            } else if self.is_elsewhere(record, &answer)
-                && self.mobility.is_news(now, eid, notify.nonce)
-            {
-                self.handle_departure(now, answer);
+            self.handle_news(now, server, record, Some(nonce));
+        }
+    }
+
+    /// A sole server may answer from another of its addresses. Its key still proves who it is.
+    fn signer_of(&self, from: IpAddr, bytes: &[u8]) -> Option<Signer> {
+        let fits =
+            |signer: &Signer| self.key_of(*signer).is_some_and(|key| verify(bytes, key.expose()));
+        let server = self.registrar_at(from).or((self.registrars.len() == 1).then_some(0));
+        server.into_iter().map(Signer::Server).chain([Signer::Resolver]).find(fits)
+    }
+
+    fn key_of(&self, signer: Signer) -> Option<&Secret> {
+        match signer {
+            Signer::Server(index) => Some(&self.registrars[index].server.key),
+            Signer::Resolver => self.settings.resolver_key.as_ref().map(|shared| &shared.key),
+            Signer::Nobody => None,
+        }
+    }
+
+    fn refuse_notify(&mut self, now: Instant, from: IpAddr, nonce: u64, is_publication: bool) {
+        let advice = match is_publication {
+            true => "its publications are not signed; set `unsigned-publications` to take them",
+            false => "it signs with another key than ours; check `key`",
+        };
+        let message = format_args!("ignored a Map-Notify from {from}: {advice}");
+        self.out.complain(now, Counter::IgnoredAuthentication, message);
+        // Only with a nonce of ours is it more than a stranger's noise.
+        if self.requests.asked_with(nonce).is_some() {
+            self.note_refusal(from, advice.to_owned());
+        } else if let Some(index) = self.registrar_at(from)
+            && self.registrars[index].has_sent(nonce)
+        {
+            self.registrars[index].note_other_key();
+        }
+    }
+
+    fn acknowledge(&mut self, now: Instant, route: Route, notify: &MapNotify, signer: Signer) {
+        if !self.reply_rates.acks.take(now) {
+            return self.out.count(Counter::IgnoredRateLimit);
+        }
+        let key = self.key_of(signer).map_or(&[][..], Secret::expose);
+        let ack = Message::NotifyAck(notify.clone()).to_signed_bytes(key);
+        self.out.send(Counter::NotifyAcksSent, route, ack);
+    }
+
+    /// A record that the mapping system sent by itself. `server` is set if it is one of ours, and
+    /// `nonce` unless it came over TCP, where nothing comes twice.
+    pub(super) fn handle_news(
+        &mut self,
+        now: Instant,
+        server: Option<usize>,
+        record: &Record,
+        nonce: Option<u64>,
+    ) {
+        let Some(answer) = Answer::decode(record) else { return };
+        let eid = answer.mapping.eid;
+        if let Some(index) = server.filter(|_| eid == Eid::broadcast(eid.iid)) {
+            return self.handle_list(now, self.registrars[index].server.address, answer.mapping);
+        }
+        let is_next = |it: &Locator| it.visits(&self.rlocs) && !self.rlocs.contains(&it.address);
+        let is_on_path = answer.mapping.locators.iter().any(is_next) && answer.ttl_minutes > 0;
+        let was_ours = self.database.is_here(eid) || self.mobility.was_here(eid);
+        if server.is_some() && was_ours && self.is_elsewhere(record, &answer) {
+            match nonce.is_none_or(|nonce| self.mobility.is_news(now, eid, nonce)) {
+                true => self.handle_departure(now, answer),
+                false => self.out.count(Counter::IgnoredReplay),
             }
+            return;
+        }
+        // The rest could be a replay, so it only prompts a lookup.
+        let cached = self.cache.entries.get(&eid).map(|entry| &entry.mapping);
+        if answer.ttl_minutes > 0 && cached == Some(&answer.mapping) {
+            return;
+        }
+        // A hop fetches a new path before its first packet comes (draft-ietf-lisp-te §5.1).
+        if !self.look_again(now, eid, true) && is_on_path && !is_group(eid) {
+            self.ask(now, first_host(eid), None, Cause::Poll);
         }
     }
 
@@ -64,21 +162,22 @@ impl Agent {
         if self.database.contains(eid) && self.is_elsewhere(record, &answer) {
             self.handle_departure(now, answer);
         } else {
-            self.registrars[index].confirm(now, eid, self.settings.register_interval);
+            self.confirm(now, index, eid);
         }
     }
 
     /// Whether a record says that another node has this host.
     fn is_elsewhere(&self, record: &Record, answer: &Answer) -> bool {
         let eid = answer.mapping.eid;
-        if !is_host(eid) || record.ttl_minutes == 0 {
+        if !is_host(eid) || record.ttl_minutes == 0 || self.settings.database.contains_key(&eid) {
             return false;
         }
         // A binding names no node. While its MAC is the same, the MAC's own move settles it.
         if let Some(ours) = self.database.eids.get(&eid).and_then(|local| local.mac) {
             return answer.mapping.mac.is_some_and(|theirs| theirs != ours);
         }
-        let rlocs = rlocs_in(&record.locators);
-        !rlocs.is_empty() && !rlocs.iter().any(|rloc| self.rlocs.contains(rloc))
+        let (rlocs, site) = (rlocs_in(&record.locators), self.site_locators(eid.iid));
+        let is_ours = |rloc| self.rlocs.contains(rloc) || site.iter().any(|it| it.address == *rloc);
+        !rlocs.is_empty() && !rlocs.iter().any(is_ours)
     }
 }

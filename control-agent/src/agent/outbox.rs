@@ -23,7 +23,20 @@ pub struct Transmit {
     pub(super) counter: Counter,
 }
 
+/// What to do with the TCP connection to a Map-Server.
+#[derive(Debug, PartialEq, Eq)]
+pub enum StreamOrder {
+    /// The connection is to fail after about twice `keepalive` without a sign of life.
+    Connect {
+        local: IpAddr,
+        keepalive: Duration,
+    },
+    Send(Vec<u8>),
+    Close,
+}
+
 pub struct Outbox {
+    pub stream_orders: VecDeque<(IpAddr, StreamOrder)>,
     pub transmits: VecDeque<Transmit>,
     pub commands: VecDeque<Command>,
     pub counts: [u64; NAMES.len()],
@@ -33,6 +46,7 @@ pub struct Outbox {
 impl Outbox {
     pub fn new(now: Instant) -> Self {
         Self {
+            stream_orders: VecDeque::new(),
             transmits: VecDeque::new(),
             commands: VecDeque::new(),
             counts: [0; _],

@@ -1,4 +1,5 @@
-//! The replication lists of bridged segments (RFC 8378).
+//! The replication lists of bridged segments (RFC 8378). Those of routed groups are cached like any
+//! other mapping.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -9,13 +10,14 @@ use xtr_model::lisp::MAX_REPLICAS;
 use xtr_model::{Eid, Locator, Mapping, Rloc};
 
 use super::Agent;
+use super::cache::Entry;
 use super::requests::Cause;
 
 /// Not every server announces changes, so a list is also asked for this often.
 const POLL_INTERVAL: Duration = Duration::from_secs(30);
 /// The first polls come sooner, since the nodes of a fabric often start together.
 const FIRST_POLL_INTERVAL: Duration = Duration::from_secs(2);
-/// A list outlives this for as long as its segment is up.
+/// After this a list is stale, but it stays for as long as its segment is up.
 const LIFETIME: Duration = Duration::from_mins(3);
 
 pub struct Followed {
@@ -36,13 +38,20 @@ impl Agent {
         }
     }
 
+    pub(super) fn unfollow_list(&mut self, now: Instant, eid: Eid) {
+        if self.lists.remove(&eid).is_some() {
+            self.requests.cancel(eid);
+            self.uninstall(now, eid);
+        }
+    }
+
     pub(super) fn poll_lists(&mut self, now: Instant) {
         while let Some((eid, followed)) = self.lists.pop_due(now) {
             let longest = POLL_INTERVAL.min(self.settings.register_interval);
             let next = now + followed.interval.min(longest);
             let interval = longest.min(followed.interval * 2);
             self.lists.insert(eid, next, Followed { interval, ..followed });
-            self.ask(now, eid, None, Cause::Miss);
+            self.ask(now, eid, None, Cause::Poll);
         }
     }
 
@@ -83,6 +92,6 @@ impl Agent {
         if old != Some(&list) {
             info!("instance {} floods to {} other nodes", eid.iid, list.locators.len());
         }
-        self.install(now, list, eid, LIFETIME);
+        self.install(now, Entry::new(now, list, eid, LIFETIME));
     }
 }

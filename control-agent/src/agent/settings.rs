@@ -1,47 +1,95 @@
 //! The part of the configuration that the agent acts on.
 
-use std::net::IpAddr;
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use ahash::{AHashMap, AHashSet};
-use xtr_model::config::Config;
-use xtr_model::{Iid, Locator};
+use xtr_model::config::{Config, Encap, Hints, Probing, ResolverKey, Vrf};
+use xtr_model::{Eid, EidAddress, Iid, Locator, Mapping};
 use xtr_wire::control::{MacAfi, XtrIdentity};
 
 #[derive(Default)]
 pub struct Settings {
     pub has_mapping_system: bool,
-    pub resolvers: Vec<IpAddr>,
     pub request_rate: u32,
     pub register_interval: Duration,
     pub ttl_minutes: u32,
     pub mac_afi: MacAfi,
     pub identity: XtrIdentity,
-    pub petrs: AHashMap<Iid, Vec<Locator>>,
+    pub resolver_key: Option<ResolverKey>,
+    pub subscribe: bool,
+    pub unsigned_publications: bool,
+    pub lisp_sec: bool,
+    pub hints: Hints,
+    pub probing: Probing,
+    pub vrfs: AHashMap<Iid, Vrf>,
+    pub bridged: AHashSet<Iid>,
     /// Bridged instances whose replication list is configured.
     pub static_flood: AHashSet<Iid>,
+    pub statics: AHashMap<Eid, Mapping>,
+    /// `[[database]]`, each with its own locators or none.
+    pub database: AHashMap<Eid, Vec<Locator>>,
+    /// The source/destination EIDs among them. Of nested ones, the inner sorts last.
+    pub own_flows: BTreeSet<Eid>,
 }
 
 impl Settings {
-    pub fn new(config: &Config) -> Self {
-        let Some(mapping) = &config.mapping else { return Self::default() };
+    pub fn new(config: &Config, default_xtr_id: u128) -> Self {
         let bridged = config.segments.iter().filter_map(|segment| segment.bridging.as_ref());
-        let mac_48 = mapping.mac_afi == MacAfi::Mac48 as u16;
-        Self {
-            has_mapping_system: true,
-            resolvers: mapping.resolvers.clone(),
-            request_rate: mapping.request_rate,
-            register_interval: mapping.register_interval,
-            ttl_minutes: mapping.ttl_minutes,
-            mac_afi: if mac_48 { MacAfi::Mac48 } else { MacAfi::Ieee802 },
-            identity: XtrIdentity { xtr_id: rand::random(), site_id: 0 },
-            petrs: (config.vrfs.iter())
-                .map(|vrf| (vrf.instance.iid, vrf.petr.iter().copied().map(Locator::new).collect()))
-                .collect(),
+        let alone = Self {
+            probing: config.probing,
+            ttl_minutes: 1,
+            vrfs: config.vrfs.iter().map(|vrf| (vrf.instance.iid, vrf.clone())).collect(),
+            bridged: bridged.clone().map(|bridging| bridging.instance.iid).collect(),
             static_flood: bridged
                 .filter(|bridging| !bridging.flood.is_empty())
                 .map(|bridging| bridging.instance.iid)
                 .collect(),
+            statics: config.statics.iter().map(|fixed| (fixed.eid, fixed.clone())).collect(),
+            database: config.database.iter().map(|own| (own.eid, own.locators.clone())).collect(),
+            own_flows: (config.database.iter().map(|own| own.eid))
+                .filter(|eid| matches!(eid.address, EidAddress::Flow(_)))
+                .collect(),
+            ..Self::default()
+        };
+        let Some(mapping) = &config.mapping else { return alone };
+        let mac_48 = mapping.mac_afi == MacAfi::Mac48 as u16;
+        Self {
+            has_mapping_system: true,
+            request_rate: mapping.request_rate,
+            register_interval: mapping.register_interval,
+            ttl_minutes: mapping.ttl_minutes,
+            mac_afi: if mac_48 { MacAfi::Mac48 } else { MacAfi::Ieee802 },
+            identity: XtrIdentity {
+                xtr_id: mapping.xtr_id.unwrap_or(default_xtr_id),
+                site_id: mapping.site_id,
+            },
+            resolver_key: mapping.resolver_key.clone(),
+            subscribe: mapping.subscribe,
+            unsigned_publications: mapping.unsigned_publications,
+            lisp_sec: mapping.lisp_sec,
+            hints: mapping.hints,
+            ..alone
         }
+    }
+
+    pub fn has_instance(&self, iid: Iid) -> bool {
+        self.vrfs.contains_key(&iid) || self.bridged.contains(&iid)
+    }
+
+    pub fn petrs(&self, iid: Iid) -> Vec<Locator> {
+        self.vrfs
+            .get(&iid)
+            .into_iter()
+            .flat_map(|vrf| &vrf.petr)
+            .copied()
+            .map(Locator::new)
+            .collect()
+    }
+
+    /// Only the `lisp` header has room for hints.
+    pub fn hints_in(&self, iid: Iid) -> Hints {
+        let has_room = self.vrfs.get(&iid).is_some_and(|vrf| vrf.instance.encap == Encap::Lisp);
+        if has_room { self.hints } else { Hints::default() }
     }
 }

@@ -11,22 +11,23 @@ use tokio::net::UnixStream;
 use tracing::{info, warn};
 use xtr_model::channel::{self, MAX_LINE, Open, VERSION};
 
+use super::drain;
 use crate::agent::Agent;
 
-const RECONNECT: Duration = Duration::from_millis(20);
-/// After a forwarder has hung up on our hello.
+const RECONNECT: Duration = Duration::from_millis(10);
+/// The wait doubles up to this while a forwarder hangs up on our hello.
 const RECONNECT_REFUSED: Duration = Duration::from_millis(250);
 /// The two start together, so a shorter wait is not worth a log line.
 const QUIET_WAIT: Duration = Duration::from_secs(10);
 const READ_BYTES: usize = 64 * 1024;
 /// Holds a whole map-cache. A forwarder that falls further behind gets a fresh start.
 const MAX_BACKLOG: usize = 512 << 20;
-const IDLE_BACKLOG_CAPACITY: usize = 1 << 20;
 
 pub struct Forwarder {
     path: PathBuf,
     connection: Option<Connection>,
     retry: Instant,
+    back_off: Duration,
     /// When to say that we are still waiting.
     report: Option<Instant>,
 }
@@ -41,7 +42,8 @@ struct Connection {
 impl Forwarder {
     pub fn new(path: PathBuf) -> Self {
         let now = Instant::now();
-        Self { path, connection: None, retry: now, report: Some(now + QUIET_WAIT) }
+        let report = Some(now + QUIET_WAIT);
+        Self { path, connection: None, retry: now, back_off: RECONNECT, report }
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -94,9 +96,10 @@ impl Forwarder {
         self.connection = None;
         if agent.handle_disconnect() {
             info!("lost the forwarder ({error}); reconnecting");
-            self.report = Some(now + QUIET_WAIT);
+            (self.report, self.back_off) = (Some(now + QUIET_WAIT), RECONNECT);
         } else {
-            self.retry = now + RECONNECT_REFUSED;
+            self.retry = now + self.back_off;
+            self.back_off = RECONNECT_REFUSED.min(2 * self.back_off);
         }
     }
 }
@@ -141,18 +144,6 @@ impl Connection {
             channel::encode(&command, &mut line);
             self.backlog.write_all(&line)?;
         }
-        while !self.backlog.is_empty() {
-            match self.stream.try_write(self.backlog.as_slices().0) {
-                Ok(written) => drop(self.backlog.drain(..written)),
-                Err(error) if error.kind() == ErrorKind::WouldBlock => break,
-                Err(error) => return Err(error),
-            }
-        }
-        if self.backlog.is_empty() {
-            self.backlog.shrink_to(IDLE_BACKLOG_CAPACITY);
-        } else if self.backlog.len() > MAX_BACKLOG {
-            return Err(io::Error::other("it does not read its commands"));
-        }
-        Ok(())
+        drain(&mut self.backlog, MAX_BACKLOG, |bytes| self.stream.try_write(bytes))
     }
 }

@@ -1,6 +1,5 @@
-//! The socket on which `xtr show` asks.
+//! The socket on which `xtr show`, `xtr clear` and `xtr reload` ask.
 
-use std::cell::RefCell;
 use std::fs::{self, Permissions};
 use std::io;
 use std::os::unix::fs::PermissionsExt;
@@ -17,9 +16,9 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::Semaphore;
 use tokio::task::{spawn_blocking, spawn_local, yield_now};
 use tokio::time::{sleep, timeout};
-use xtr_model::Eid;
-use xtr_model::channel::{self, MAX_LINE, Open, Reply, VERSION, View, agent_socket};
+use xtr_model::channel::{self, Filter, MAX_LINE, Open, Reply, VERSION, View, agent_socket};
 
+use super::Shared;
 use crate::agent::Agent;
 
 const MAX_CLIENTS: usize = 16;
@@ -50,14 +49,14 @@ impl QuerySocket {
         Ok(Self { listener, path })
     }
 
-    pub async fn serve(self, agent: Rc<RefCell<Agent>>) {
+    pub(super) async fn serve(self, shared: Rc<Shared>) {
         let seats = Arc::new(Semaphore::new(MAX_CLIENTS));
         while let Ok(seat) = seats.clone().acquire_owned().await {
             let Ok((stream, _)) = self.listener.accept().await else {
                 sleep(ACCEPT_RETRY).await;
                 continue;
             };
-            let client = Client { stream, agent: agent.clone() };
+            let client = Client { stream, shared: shared.clone() };
             spawn_local(async move {
                 // A client that leaves early harms nobody but itself.
                 let _ = client.answer().await;
@@ -87,7 +86,7 @@ fn listen(path: &Path) -> io::Result<UnixListener> {
 
 struct Client {
     stream: UnixStream,
-    agent: Rc<RefCell<Agent>>,
+    shared: Rc<Shared>,
 }
 
 impl Client {
@@ -95,37 +94,64 @@ impl Client {
         let mut line = Vec::new();
         let mut reader = BufReader::new((&mut self.stream).take(MAX_LINE as u64));
         timeout(PATIENCE, reader.read_until(b'\n', &mut line)).await??;
-        let refusal = match serde_json::from_slice(&line) {
-            Ok(Open::Query { version: VERSION, view, .. }) => match view {
-                View::Status => return self.one(|agent| agent.status(Instant::now())).await,
-                View::Counters => return self.one(Agent::counters).await,
-                View::MapCache => {
-                    return self.table(Agent::cached_eids, Agent::map_cache_row).await;
-                }
-                View::Database => return self.table(Agent::local_eids, Agent::database_row).await,
-                View::Away => return self.table(Agent::away_eids, Agent::away_row).await,
-                _ => "the agent has no such view; ask the forwarder".to_owned(),
-            },
-            Ok(Open::Query { version, .. }) => {
-                format!("the agent speaks version {VERSION}, not {version}")
+        let outcome = match serde_json::from_slice(&line) {
+            Ok(Open::Query { version: VERSION, view, filter }) => {
+                return self.show(view, filter).await;
             }
-            Ok(_) => "this is the agent's socket, not the forwarder's".to_owned(),
-            Err(error) => format!("the query cannot be read: {error}"),
+            Ok(Open::Clear { version: VERSION, view, filter }) => self.clear(view, filter),
+            Ok(Open::Reload { version: VERSION }) => {
+                self.shared.reload().await.map(|()| 0).map_err(|error| error.to_string())
+            }
+            Ok(Open::Hello { .. }) => Err("this is the agent's socket, not the forwarder's".into()),
+            Ok(
+                Open::Query { version, .. }
+                | Open::Clear { version, .. }
+                | Open::Reload { version },
+            ) => Err(format!("the agent speaks version {VERSION}, not {version}")),
+            Err(error) => Err(format!("the query cannot be read: {error}")),
         };
-        self.write([Reply::<()>::Error(refusal)]).await
+        self.write([outcome.map_or_else(Reply::<()>::Error, |count| Reply::End(count as u64))])
+            .await
     }
 
-    async fn one<Row: Serialize>(&mut self, row: impl FnOnce(&Agent) -> Row) -> io::Result<()> {
-        let row = row(&self.agent.borrow());
-        self.write([Reply::Row(row), Reply::End(1)]).await
+    async fn show(&mut self, view: View, filter: Filter) -> io::Result<()> {
+        match view {
+            View::Status => self.rows(|agent| vec![agent.status(Instant::now())]).await,
+            View::Counters => self.rows(|agent| vec![agent.counters()]).await,
+            View::Servers => self.rows(|agent| agent.server_rows(Instant::now())).await,
+            View::MapCache => self.table(filter, Agent::cached_eids, Agent::map_cache_row).await,
+            View::Database => self.table(filter, Agent::local_eids, Agent::database_row).await,
+            View::Away => self.table(filter, Agent::away_eids, Agent::away_row).await,
+            View::Locators => self.table(filter, Agent::locators, Agent::locator_row).await,
+            _ => {
+                let refusal = "the agent has no such view; ask the forwarder";
+                self.write([Reply::<()>::Error(refusal.to_owned())]).await
+            }
+        }
     }
 
-    async fn table<Row: Serialize>(
+    fn clear(&self, view: View, filter: Filter) -> Result<usize, String> {
+        self.shared.change(|agent| match view {
+            View::MapCache => Ok(agent.clear_cache(Instant::now(), filter)),
+            View::Away => Ok(agent.clear_away(filter)),
+            View::Counters => Ok(agent.clear_counters()),
+            _ => Err("the agent can clear only map-cache, away and counters".to_owned()),
+        })
+    }
+
+    async fn rows<Row: Serialize>(&mut self, rows: fn(&Agent) -> Vec<Row>) -> io::Result<()> {
+        let rows = rows(&self.shared.agent.borrow());
+        let end = Reply::End(rows.len() as u64);
+        self.write(rows.into_iter().map(Reply::Row).chain([end])).await
+    }
+
+    async fn table<Key: Copy + Ord + Send + 'static, Row: Serialize>(
         &mut self,
-        keys: fn(&Agent) -> Vec<Eid>,
-        row: fn(&Agent, Instant, Eid) -> Option<Row>,
+        filter: Filter,
+        keys: fn(&Agent, Filter) -> Vec<Key>,
+        row: fn(&Agent, Instant, Key) -> Option<Row>,
     ) -> io::Result<()> {
-        let mut keys = keys(&self.agent.borrow());
+        let mut keys = keys(&self.shared.agent.borrow(), filter);
         let sorting = spawn_blocking(move || {
             keys.sort_unstable();
             keys
@@ -133,7 +159,7 @@ impl Client {
         let mut count = 0;
         for keys in sorting.await?.chunks(ROWS_PER_TURN) {
             let now = Instant::now();
-            let rows = keys.iter().filter_map(|&eid| row(&self.agent.borrow(), now, eid));
+            let rows = keys.iter().filter_map(|&key| row(&self.shared.agent.borrow(), now, key));
             let rows: Vec<_> = rows.map(Reply::Row).collect();
             count += rows.len() as u64;
             self.write(rows).await?;

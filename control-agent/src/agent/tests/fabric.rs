@@ -1,22 +1,24 @@
-//! Three nodes and a server on a network without delay.
+//! Nodes and servers on one network, and what tests do with them.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::io::ErrorKind;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Instant;
 
+use rand::SeedableRng;
+use rand::rngs::StdRng;
 use xtr_map_server::Server;
-use xtr_model::channel::Command;
+use xtr_model::channel::Filter;
 use xtr_model::config::{Config, MapServerConfig};
-use xtr_model::lisp::Route;
+use xtr_model::views::{LocatorRow, ServerRow};
 
 use super::*;
-use crate::agent::Agent;
+use crate::query::Query;
 
 pub const A: usize = 0;
 pub const B: usize = 1;
 pub const C: usize = 2;
+pub const D: usize = 3;
 pub const SERVER: IpAddr = IpAddr::V4(Ipv4Addr::new(198, 18, 0, 100));
+pub const SECOND_SERVER: IpAddr = IpAddr::V4(Ipv4Addr::new(198, 18, 0, 101));
 pub const KEY: &[u8] = b"lab-key";
 
 pub const NODE_FILE: &str = r#"
@@ -40,8 +42,9 @@ pub const NODE_FILE: &str = r#"
     segment = "office"
 "#;
 
-const SERVER_FILE: &str = r#"
+pub const SERVER_FILE: &str = r#"
     listen = ["198.18.0.100", "2001:db8:ff::100"]
+    resolver.key = "resolver-key"
     [[site]]
     name = "campus"
     key = "lab-key"
@@ -61,36 +64,30 @@ pub fn rloc(node: usize) -> IpAddr {
     IpAddr::from([198, 18, 0, 1 + node as u8])
 }
 
-/// An agent, and as much of a forwarder as the channel shows.
-pub struct Node {
-    pub agent: Agent,
-    config: Config,
-    pub rlocs: Vec<IpAddr>,
-    pub local: BTreeMap<Eid, Option<MacAddr>>,
-    pub installed: BTreeMap<Eid, Mapping>,
-    pub watched: BTreeSet<Eid>,
-    pub away: BTreeSet<Eid>,
-    pub commands: Vec<Command>,
-    pub has_route: bool,
+/// The nodes' file, with each setting added after the first line that is its anchor.
+pub fn file_with(settings: &[(&str, &str)]) -> String {
+    settings.iter().fold(NODE_FILE.to_owned(), |file, (anchor, setting)| match *anchor {
+        "" => format!("{file}\n{setting}"),
+        _ => file.replacen(anchor, &format!("{anchor}\n{setting}"), 1),
+    })
 }
 
-pub struct Packet {
-    pub at: Duration,
-    pub from: IpAddr,
-    pub to: SocketAddr,
-    pub bytes: Vec<u8>,
-    /// With any ECM taken off.
-    pub message: Message,
-}
+pub const IN_MAPPING: &str = "[mapping]";
+pub const IN_SERVER: &str = r#"key = "lab-key""#;
+pub const IN_VRF: &str = r#"name = "red""#;
+pub const AT_END: &str = "";
 
 pub struct Fabric {
-    start: Instant,
+    pub start: Instant,
     pub now: Instant,
     pub nodes: Vec<Node>,
     pub server: Server,
-    /// All that was sent, lost or not.
+    pub second_server: Server,
+    /// All that was sent, lost or not, but for probes and their replies.
     pub wire: Vec<Packet>,
+    pub probes: Vec<Packet>,
     pub loses: fn(&Packet) -> bool,
+    pub network: Network,
 }
 
 impl Fabric {
@@ -98,28 +95,24 @@ impl Fabric {
         Self::with_file(NODE_FILE)
     }
 
-    /// With a setting added to the nodes' file after the line `anchor`.
     pub fn with(anchor: &str, setting: &str) -> Self {
-        Self::with_file(&NODE_FILE.replacen(anchor, &format!("{anchor}\n{setting}"), 1))
+        Self::with_file(&file_with(&[(anchor, setting)]))
     }
 
     pub fn with_file(file: &str) -> Self {
         let (now, config) = (Instant::now(), Config::parse(file).unwrap());
-        let node = |index| Node {
-            agent: Agent::new(&config, now, 1),
-            config: config.clone(),
-            rlocs: vec![rloc(index)],
-            local: BTreeMap::new(),
-            installed: BTreeMap::new(),
-            watched: BTreeSet::new(),
-            away: BTreeSet::new(),
-            commands: Vec::new(),
-            has_route: true,
+        let mut fabric = Self {
+            start: now,
+            now,
+            nodes: [A, B, C, D].map(|index| Node::new(index, &config, now)).into(),
+            server: new_server(SERVER_FILE, now),
+            second_server: new_server(&SERVER_FILE.replace("0.100", "0.101"), now),
+            wire: Vec::new(),
+            probes: Vec::new(),
+            loses: |_| false,
+            network: Network::new(),
         };
-        let (nodes, server) = ([A, B, C].map(node).into(), new_server(now));
-        let mut fabric =
-            Self { start: now, now, nodes, server, wire: Vec::new(), loses: |_| false };
-        [A, B, C].into_iter().for_each(|node| fabric.connect(node));
+        [A, B, C, D].into_iter().for_each(|node| fabric.connect(node));
         fabric
     }
 
@@ -130,24 +123,31 @@ impl Fabric {
     }
 
     pub fn connect(&mut self, node: usize) {
-        let Node { agent, rlocs, local, installed, .. } = &mut self.nodes[node];
-        agent.handle_disconnect();
-        let events = [Event::Hello { version: 1 }, Event::Rlocs { rlocs: rlocs.clone() }]
-            .into_iter()
-            .chain(local.iter().map(|(&eid, &mac)| Event::EidUp { eid, mac }))
-            .chain(installed.values().cloned().map(Event::Cached));
-        events.for_each(|event| agent.handle_event(self.now, event));
+        self.nodes[node].replay(self.now);
         self.event(node, Event::Synced);
+    }
+
+    pub fn reload(&mut self, node: usize, settings: &[(&str, &str)]) {
+        self.reload_file(node, &file_with(settings));
+    }
+
+    pub fn reload_file(&mut self, node: usize, file: &str) {
+        let Node { agent, config, .. } = &mut self.nodes[node];
+        *config = Config::parse(file).unwrap();
+        agent.reload(self.now, config);
+        self.settle();
     }
 
     pub fn restart_agent(&mut self, node: usize) {
         let first_nonce = 1_000_000 + (self.now - self.start).as_nanos() as u64;
-        self.nodes[node].agent = Agent::new(&self.nodes[node].config, self.now, first_nonce);
+        let restarted = &mut self.nodes[node];
+        restarted.agent = new_agent(node, &restarted.config, self.now, first_nonce);
+        restarted.agent.random = StdRng::seed_from_u64(first_nonce);
         self.connect(node);
     }
 
     pub fn restart_server(&mut self) {
-        self.server = new_server(self.now);
+        self.server = new_server(SERVER_FILE, self.now);
     }
 
     pub fn event(&mut self, node: usize, event: Event) {
@@ -191,23 +191,6 @@ impl Fabric {
         }
     }
 
-    pub fn run(&mut self, duration: Duration) {
-        let end = self.now + duration;
-        while self.now < end {
-            let agents = self.nodes.iter().map(|node| node.agent.poll_timeout());
-            let next = agents.chain([self.server.poll_timeout()]).flatten().min();
-            assert!(next.is_none_or(|next| next > self.now), "a timer would spin");
-            self.now = next.unwrap_or(end).min(end);
-            self.settle();
-        }
-    }
-
-    /// Delivers a datagram from outside.
-    pub fn inject(&mut self, from: IpAddr, to: IpAddr, bytes: &[u8]) {
-        self.deliver(from, SocketAddr::new(to, PORT), bytes);
-        self.settle();
-    }
-
     /// Answers the last Map-Request on the wire.
     pub fn answer(&mut self, records: Vec<Record>) {
         let (packet, request) = self.requests().pop().unwrap();
@@ -217,7 +200,8 @@ impl Fabric {
 
     /// The lookups and SMRs that nodes sent.
     pub fn requests(&self) -> Vec<(&Packet, &MapRequest)> {
-        let from_nodes = self.wire.iter().filter(|packet| packet.from != SERVER);
+        let from_nodes =
+            self.wire.iter().filter(|packet| ![SERVER, SECOND_SERVER].contains(&packet.from));
         from_nodes
             .filter_map(|packet| match &packet.message {
                 Message::Request(request) => Some((packet, request)),
@@ -259,8 +243,7 @@ impl Fabric {
 
     /// What the server tells a stranger.
     pub fn server_says(&mut self, eid: Eid) -> (Mapping, u32) {
-        let mac_afi = MacAfi::Ieee802;
-        let query = crate::query::Query { eid, source: None, nonce: 7, solicited: false, mac_afi };
+        let query = Query::new(eid, 7);
         let stranger = SocketAddr::new(ip("198.18.0.77"), 50_000);
         self.inject(stranger.ip(), SERVER, &query.encapsulate(stranger, None, SERVER));
         let Packet { to, message: Message::Reply(reply), .. } = self.wire.pop().unwrap() else {
@@ -274,81 +257,36 @@ impl Fabric {
         self.server_says(eid).0.locators.iter().map(|locator| locator.address).collect()
     }
 
-    /// Runs all that is due, until nothing more is sent.
-    pub fn settle(&mut self) {
-        for _ in 0..1000 {
-            let mut sent = Vec::new();
-            let mut busy = false;
-            for node in &mut self.nodes {
-                node.agent.handle_timeout(self.now);
-                node.obey(self.now);
-                while let Some(transmit) = node.agent.poll_transmit() {
-                    let no_route = Err(ErrorKind::NetworkUnreachable.into());
-                    let result = if node.has_route { Ok(()) } else { no_route };
-                    node.agent.handle_sent(self.now, &transmit, result);
-                    sent.extend(node.has_route.then_some((transmit.route, transmit.bytes)));
-                }
-                busy |= node.agent.poll_timeout().is_some_and(|next| next <= self.now);
-            }
-            self.server.handle_timeout(self.now);
-            sent.extend(std::iter::from_fn(|| self.server.poll_transmit()));
-            busy |= self.server.poll_timeout().is_some_and(|next| next <= self.now);
-            if sent.is_empty() && !busy {
-                return;
-            }
-            sent.into_iter().for_each(|(route, bytes)| self.carry(route, bytes));
-        }
-        panic!("the fabric does not come to rest");
+    pub fn cached(&self, node: usize) -> Vec<Eid> {
+        let mut eids = self.nodes[node].agent.cached_eids(Filter::default());
+        eids.sort_unstable();
+        eids
     }
 
-    fn carry(&mut self, Route { local: from, peer: to }: Route, bytes: Vec<u8>) {
-        let message = match Message::parse(&bytes).unwrap() {
-            Message::Encapsulated(ecm) => Message::parse(&ecm.payload).unwrap(),
-            bare => bare,
+    /// Where the forwarder would send: the first usable hop of each best locator.
+    pub fn in_use(&self, node: usize, eid: Eid) -> Vec<IpAddr> {
+        let Node { rlocs, avoided, .. } = &self.nodes[node];
+        let usable = |locator: &Locator| {
+            let hop =
+                locator.hops_after(rlocs).into_iter().find(|it| !avoided.contains(&it.address));
+            Some((locator.priority, hop?.address)).filter(|_| locator.priority != Locator::UNUSABLE)
         };
-        let packet = Packet { at: self.now - self.start, from, to, bytes, message };
-        if !(self.loses)(&packet) {
-            self.deliver(from, to, &packet.bytes);
-        }
-        self.wire.push(packet);
+        let ways: Vec<_> =
+            self.lookup(node, eid).unwrap().locators.iter().filter_map(usable).collect();
+        let best = ways.iter().map(|(priority, _)| *priority).min();
+        ways.iter().filter(|(priority, _)| Some(*priority) == best).map(|(_, hop)| *hop).collect()
     }
 
-    fn deliver(&mut self, from: IpAddr, to: SocketAddr, bytes: &[u8]) {
-        let route = Route { local: to.ip(), peer: SocketAddr::new(from, PORT) };
-        if to.ip() == SERVER || to.ip() == ip("2001:db8:ff::100") {
-            self.server.handle_datagram(self.now, route, bytes);
-        } else if let Some(node) = self.nodes.iter_mut().find(|node| node.rlocs.contains(&to.ip()))
-        {
-            node.agent.handle_datagram(self.now, route, bytes);
-        }
+    pub fn locator(&self, node: usize, peer: IpAddr) -> LocatorRow {
+        self.nodes[node].agent.locator_row(self.now, peer).unwrap()
+    }
+
+    pub fn server_row(&self, node: usize, role: &str, address: IpAddr) -> ServerRow {
+        let rows = self.nodes[node].agent.server_rows(self.now);
+        rows.into_iter().find(|row| row.role == role && row.address == address).unwrap()
     }
 }
 
-impl Node {
-    fn obey(&mut self, now: Instant) {
-        while let Some(command) = self.agent.poll_command() {
-            match command.clone() {
-                Command::Install(mapping) => drop(self.installed.insert(mapping.eid, mapping)),
-                Command::Remove(eid) => drop(self.installed.remove(&eid)),
-                Command::Watch(eid) => drop(self.watched.insert(eid)),
-                Command::ClearAway(eid) => drop(self.away.remove(&eid)),
-                Command::Away(gone) => {
-                    self.away.insert(gone);
-                    self.local.remove(&gone);
-                    let bound = |eid: &Eid, mac: &mut Option<MacAddr>| {
-                        mac.is_some_and(|mac| Eid::mac(eid.iid, mac) == gone)
-                    };
-                    for (binding, _) in self.local.extract_if(.., bound) {
-                        self.agent.handle_event(now, Event::EidDown(binding));
-                    }
-                }
-                _ => panic!("the agent sent no command"),
-            }
-            self.commands.push(command);
-        }
-    }
-}
-
-fn new_server(now: Instant) -> Server {
-    Server::new(MapServerConfig::parse(SERVER_FILE).unwrap(), now)
+pub fn new_server(file: &str, now: Instant) -> Server {
+    Server::new(MapServerConfig::parse(file).unwrap(), now)
 }

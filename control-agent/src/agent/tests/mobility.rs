@@ -42,6 +42,7 @@ fn traffic_follows_a_host_whose_old_port_went_down_first() {
     let mut fabric = settled(host);
     fabric.down(A, host);
     fabric.run(seconds(600));
+    fabric.miss(C, host);
     assert_move(&mut fabric, host, A, B);
 }
 

@@ -3,23 +3,36 @@
 mod bridging;
 mod dissection;
 mod fabric;
+mod faults;
+mod hints;
+mod locators;
 mod map_server;
 mod mobility;
+mod network;
+mod node;
+mod paths;
 mod peers;
+mod reachability;
+mod recordings;
 mod registration;
 mod resolution;
 mod restarts;
+mod servers;
+mod session;
+mod subscriptions;
 
 use std::net::IpAddr;
 use std::time::Duration;
 
 use xtr_model::channel::Event;
-use xtr_model::lisp::{encode_eid, rloc_locator};
+use xtr_model::lisp::{encode_eid, first_host, rloc_locator};
 use xtr_model::views::RegistrationState;
-use xtr_model::{Eid, Iid, Locator, MacAddr, Mapping, NegativeAction};
+use xtr_model::{Eid, Hop, Iid, Locator, MacAddr, Mapping, NegativeAction};
 use xtr_wire::control::*;
 
 use fabric::*;
+use network::{Network, Packet};
+use node::{Node, new_agent};
 
 fn ip(text: &str) -> IpAddr {
     text.parse().unwrap()
@@ -31,6 +44,10 @@ fn routed(text: &str) -> Eid {
 
 fn bridged(text: &str) -> Eid {
     Eid { iid: Iid(8010), address: text.parse().unwrap() }
+}
+
+fn milliseconds(count: u64) -> Duration {
+    Duration::from_millis(count)
 }
 
 fn seconds(count: u64) -> Duration {

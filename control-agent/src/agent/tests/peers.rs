@@ -43,15 +43,20 @@ fn any_instance_mask_length_and_action_are_accepted() {
 }
 
 #[test]
-fn unreachable_locators_are_a_last_resort_and_paths_are_not_guessed() {
+fn unreachable_locators_are_a_last_resort_and_a_wrapped_path_is_read() {
     let host = routed("10.1.0.7");
     let hop = PathHop { lookup: false, probe: false, strict: true, address: Address::Ip(rloc(B)) };
     let mut answer = record(host, 10, &[rloc(B), rloc(C)]);
     answer.locators[1].reachable = false;
     assert_eq!(resolved(answer.clone()).next_hops(A, host), [rloc(B)]);
     answer.locators[0].address = Address::List(vec![Address::None, Address::Path(vec![hop])]);
-    assert_eq!(resolved(answer.clone()).next_hops(A, host), [rloc(C)]);
-    answer.locators[1].address = Address::Opaque { header: [0, 99, 0], body: vec![1, 2, 3] };
+    let path = vec![Hop { probe: false, ..Hop::new(rloc(B)) }];
+    assert_eq!(
+        resolved(answer.clone()).lookup(A, host).unwrap().locators,
+        [Locator::via(path).unwrap()]
+    );
+    answer.locators.truncate(1);
+    answer.locators[0].address = Address::Opaque { header: [0, 99, 0], body: vec![1, 2, 3] };
     assert_eq!(resolved(answer).lookup(A, host), Some(&Mapping::positive(host, vec![])));
 }
 
@@ -63,7 +68,7 @@ fn a_solicited_answer_with_ttl_0_removes_the_mapping_and_the_next_packet_asks_ag
         assert!(fabric.requests()[1].1.solicited);
         fabric.answer(vec![record(answered, 0, &[])]);
         assert!(fabric.nodes[A].installed.is_empty());
-        assert_eq!(fabric.nodes[A].agent.cached_eids(), []);
+        assert_eq!(fabric.cached(A), []);
         fabric.miss(A, routed("10.1.0.0"));
         fabric.run(seconds(1));
         assert_eq!(fabric.request_seconds(), [0, 0, 1]);
@@ -91,25 +96,4 @@ fn smrs_are_rate_limited_and_need_a_cached_mapping() {
     assert_eq!(fabric.counter(A, "ignored-rate-limit"), 5);
     assert_eq!(fabric.counter(A, "ignored-smr-not-cached"), 20);
     assert_eq!(fabric.next_hops(A, routed("10.1.0.7")), [rloc(B)]);
-}
-
-#[test]
-fn probes_are_answered_for_own_eids_only_and_at_a_bounded_rate() {
-    let mut fabric = Fabric::new();
-    fabric.up(A, routed("10.1.0.0/24"));
-    fabric.wire.clear();
-    let probe = |eid| {
-        let (itr_rlocs, eids) =
-            (vec![Address::Ip(rloc(B))], vec![encode_eid(eid, MacAfi::Ieee802)]);
-        MapRequest { probe: true, nonce: 9, itr_rlocs, eids, ..MapRequest::default() }
-    };
-    solicit(&mut fabric, probe(routed("10.1.1.0/24")));
-    assert_eq!((fabric.wire.len(), fabric.counter(A, "ignored-not-our-eid")), (0, 1));
-    (0..1100).for_each(|_| solicit(&mut fabric, probe(routed("10.1.0.0/24"))));
-    assert_eq!((fabric.wire.len(), fabric.counter(A, "ignored-rate-limit")), (1000, 100));
-
-    let mut own = Record { authoritative: true, ..record(routed("10.1.0.0/24"), 1440, &[rloc(A)]) };
-    own.locators[0].probed = true;
-    let reply = MapReply { probe: true, nonce: 9, records: vec![own], ..MapReply::default() };
-    assert_eq!(fabric.wire[0].message, Message::Reply(reply));
 }

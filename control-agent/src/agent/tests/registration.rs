@@ -107,9 +107,11 @@ fn new_rlocs_are_registered_at_once_and_replace_the_old() {
 }
 
 #[test]
-fn without_a_mapping_system_the_agent_is_silent() {
+fn without_a_mapping_system_or_probing_the_agent_is_silent() {
     let (start, end) = (NODE_FILE.find("[mapping]").unwrap(), NODE_FILE.find("[[vrf]]").unwrap());
-    let mut fabric = Fabric::with_file(&[&NODE_FILE[..start], &NODE_FILE[end..]].concat());
+    let unprobed = "[probing]\ninterval-ms = 0";
+    let mut fabric =
+        Fabric::with_file(&[&NODE_FILE[..start], &NODE_FILE[end..], unprobed].concat());
     fabric.up(A, routed("10.1.0.7"));
     fabric.up(A, Eid::broadcast(Iid(8010)));
     fabric.miss(A, routed("10.1.0.8"));

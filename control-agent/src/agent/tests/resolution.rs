@@ -53,13 +53,13 @@ fn a_request_is_given_up_when_misses_stop() {
 }
 
 #[test]
-fn retries_rotate_and_the_resolver_that_answered_is_kept() {
+fn retries_rotate_and_the_resolver_that_answered_is_kept_while_the_other_is_checked() {
     let file = NODE_FILE.replace("resolvers = [", r#"resolvers = ["198.18.0.99", "#);
     let mut fabric = Fabric::with_file(&file);
     fabric.keep_missing(A, routed("192.168.0.1"), 2);
     fabric.miss(A, routed("10.1.0.7"));
     let asked: Vec<_> = fabric.requests().iter().map(|(packet, _)| packet.to.ip()).collect();
-    assert_eq!(asked, [ip("198.18.0.99"), SERVER, SERVER]);
+    assert_eq!(asked, [ip("198.18.0.99"), SERVER, SERVER, ip("198.18.0.99")]);
 }
 
 #[test]
@@ -70,7 +70,7 @@ fn a_scan_is_held_to_the_rate_and_to_the_pending_limit() {
         fabric.nodes[A].agent.handle_event(fabric.now, Event::Miss { eid, source: None });
     }
     fabric.settle();
-    assert_eq!(fabric.counter(A, "misses-dropped"), 5);
+    assert_eq!(fabric.counter(A, "misses-dropped"), MAX_PENDING as u64 / 2 + 5);
     fabric.run(seconds(2));
     assert_eq!(fabric.requests().len(), 50 + 2 * 50);
     fabric.run(seconds(5));

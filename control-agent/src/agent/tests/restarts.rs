@@ -1,6 +1,6 @@
 //! Either process may restart under the other.
 
-use xtr_model::channel::Command;
+use xtr_model::channel::{Command, HostPlace};
 
 use super::*;
 
@@ -15,16 +15,53 @@ fn talking() -> (Fabric, [Eid; 2]) {
 }
 
 #[test]
-fn a_fresh_forwarder_is_reloaded_and_its_lost_hosts_are_withdrawn() {
+fn a_fresh_forwarder_gets_its_mappings_and_hosts_back_and_only_what_it_refuses_is_withdrawn() {
     let (mut fabric, _) = talking();
-    let (kept, lost) = (routed("10.1.0.2"), routed("10.1.0.3"));
-    fabric.up(A, kept);
-    fabric.up(A, lost);
+    let eids @ [kept, refused, route] = ["10.1.0.2", "10.1.0.3", "10.1.9.0/24"].map(routed);
+    eids.iter().for_each(|&eid| fabric.up(A, eid));
+    let mac = MacAddr([2, 0, 0, 0, 0, 2]);
+    let places =
+        [refused, kept].map(|eid| HostPlace { eid, mac, interface: "eth1".into(), vlan: Some(7) });
+    places.iter().for_each(|place| fabric.event(A, Event::HostAt(place.clone())));
     let before = std::mem::take(&mut fabric.nodes[A].installed);
-    fabric.nodes[A].local.remove(&lost);
+    fabric.nodes[A].local.clear();
+    fabric.nodes[A].agent.handle_disconnect();
+    fabric.run(seconds(300));
     fabric.connect(A);
     assert_eq!(fabric.nodes[A].installed, before);
-    assert_eq!((fabric.registered_at(kept), fabric.registered_at(lost)), (vec![rloc(A)], vec![]));
+    assert_eq!(fabric.nodes[A].commands[..2], places.map(Command::RestoreHost));
+
+    fabric.up(A, kept);
+    let mut after = |wait| {
+        fabric.run(seconds(wait));
+        [kept, refused, route].map(|eid| fabric.registered_at(first_host(eid)) == [rloc(A)])
+    };
+    assert_eq!([2, 1, 12].map(&mut after), [[true; 3], [true, false, true], [true, false, false]]);
+}
+
+#[test]
+fn a_host_that_left_while_the_forwarder_was_gone_is_not_taken_back() {
+    let (mut fabric, [host, _]) = talking();
+    fabric.nodes[B].agent.handle_disconnect();
+    fabric.up(C, host);
+    fabric.nodes[B].local.insert(host, None);
+    fabric.connect(B);
+    assert_eq!((fabric.registered_at(host), fabric.state(B, host)), (vec![rloc(C)], None));
+}
+
+#[test]
+fn a_new_agent_withdraws_nothing_and_replaces_its_own_locators() {
+    let (mut fabric, [host, _]) = talking();
+    let subnet = routed("10.1.9.0/24");
+    fabric.up(B, subnet);
+    fabric.nodes[B].rlocs = vec![ip("198.18.0.12")];
+    fabric.restart_agent(B);
+    fabric.run(seconds(30));
+    let mut records = fabric.registers().into_iter().flat_map(|(_, sent)| &sent.records);
+    assert!(records.all(|record| record.ttl_minutes > 0));
+    for eid in [host, subnet] {
+        assert_eq!(fabric.registered_at(eid), [ip("198.18.0.12")]);
+    }
 }
 
 #[test]
