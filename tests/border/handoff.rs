@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::support::config::{GATEWAY_MAC, static_to};
-use crate::support::{Rig, Site, eventually, packets};
+use crate::support::{PATIENCE, Rig, Site, eventually, packets};
 
 #[test]
 fn a_border_carries_known_prefixes_and_the_default_exit_both_ways() {
@@ -94,16 +94,16 @@ fn a_vrf_is_handed_over_on_a_vlan_with_the_ports_group() {
     let config = config::vrf("vxlan-gbp") + &link + &static_to(2, "198.18.0.2");
     let mut rig = Rig::start(Fabric::new(Family::V4), &config);
     let (router, gateway) = (rig.site.host.mac, GATEWAY_MAC.parse().unwrap());
-    assert_eq!(rig.lan.next([172, 31, 0, 2])[12..18], [0x81, 0, 0, 30, 8, 6]);
+    // A packet socket is shown frames without their tag; tcpdump puts it back.
+    let mut tcpdump = rig.site.host.spawn("tcpdump -n -e -l --immediate-mode -i eth0").unwrap();
+    tcpdump.wait_for_log("vlan 30, p 0, ethertype ARP (0x0806), Request who-has 172.31.0.2", PATIENCE).unwrap();
     rig.lan.send(&packets::tagged(30, &packets::arp_request(router, "172.31.0.2", "172.31.0.1")));
 
     let outbound =
         packets::ip_frame(gateway, router, &packets::udp("10.2.0.20", INTERNET, 9, "going out"));
     rig.inject(4789, &packets::gbp(100, 5, 0, &outbound));
-    assert_eq!(
-        rig.lan.next("going out")[..16],
-        [&router.0[..], &gateway.0, &[0x81, 0, 0, 30]].concat()
-    );
+    assert_eq!(rig.lan.next("going out")[..12], [router.0, gateway.0].concat());
+    tcpdump.wait_for_log("vlan 30, p 0, ethertype IPv4 (0x0800), 10.2.0.20.", PATIENCE).unwrap();
 
     let inbound =
         packets::ip_frame(gateway, router, &packets::udp(INTERNET, "10.2.0.20", 9, "coming in"));

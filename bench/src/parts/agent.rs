@@ -37,7 +37,7 @@ pub fn run(settings: &Settings) -> Result<Outcome> {
     node.add_address("underlay", &format!("{RLOC}/24"))?;
     server.add_address("eth0", &format!("{SERVER}/24"))?;
     let config = format!(
-        "listen = [\"{SERVER}\"]\nregistration-timeout = 3600\n[[site]]\nname = \"bench\"\n\
+        "reply-rate = 1000000\nlisten = [\"{SERVER}\"]\nregistration-timeout = 3600\n[[site]]\nname = \"bench\"\n\
          key = \"{KEY}\"\neids = [{{ iid = {VNI}, prefix = \"0.0.0.0/0\" }}]"
     );
     let _server =
