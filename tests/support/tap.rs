@@ -39,7 +39,13 @@ impl Tap {
     }
 
     pub fn send(&self, frame: &[u8]) {
-        self.socket.send(frame).unwrap();
+        let start = Instant::now();
+        // A veth refuses frames while its ring is full.
+        while let Err(error) = self.socket.send(frame) {
+            let is_busy = matches!(error.raw_os_error(), Some(nix::libc::ENOBUFS | nix::libc::EAGAIN));
+            assert!(is_busy && start.elapsed() < PATIENCE, "cannot send a frame: {error}");
+            std::thread::yield_now();
+        }
     }
 
     /// All that has arrived since the tap was opened.
