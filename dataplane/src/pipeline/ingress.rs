@@ -133,7 +133,9 @@ impl Pass<'_> {
             return Err(self.relay_dhcp(packet, job, Origin::Port(port.id)));
         }
         // An outside router sends for any source, and is known by its ARP and ND alone.
-        if !port.is_handoff {
+        if port.is_handoff {
+            self.sender = Sender::outsider(port.id, source);
+        } else {
             self.observe(segment, port, ethernet.source, source)?;
         }
 

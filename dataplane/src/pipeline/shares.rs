@@ -1,6 +1,7 @@
 //! Who a packet is from, so that no sender can use up what all senders need.
 
 use std::hash::Hash;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use xtr_model::config::Config;
@@ -35,6 +36,11 @@ impl Sender {
 
     pub fn station(port: PortId, mac: MacAddr) -> Self {
         Self { slot: slot_of((port, mac)), port: port.0 }
+    }
+
+    /// Behind an outside router, where one scanner must not stand for the whole world.
+    pub fn outsider(port: PortId, source: IpAddr) -> Self {
+        Self { slot: slot_of((port, source)), port: port.0 }
     }
 
     pub fn peer(rloc: Rloc) -> Self {

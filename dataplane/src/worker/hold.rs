@@ -16,6 +16,11 @@ const LONG_WAIT: Duration = Duration::from_secs(3);
 const SHORT_WAIT: Duration = Duration::from_millis(250);
 /// Held packets are retried this often even if the tables stand still, which repeats their requests.
 pub const RETRY_MILLISECONDS: u16 = 50;
+/// A destination that has waited this long is unlikely to be what a change of the tables was about.
+const STALE: Duration = Duration::from_millis(100);
+/// After so many of those have failed again, the rest wait for their turn by the clock. Otherwise a
+/// sweep would make every change cost a pass for each of its destinations.
+const MAX_STALE_FAILURES: usize = 16;
 
 /// Places that senders share. A sender may have no more than are still free, and a port seven times
 /// that, so each one that wants them all leaves some for the next.
@@ -61,6 +66,7 @@ struct Held<'m> {
 struct Destination<'m> {
     /// Who asked for it first.
     sender: Sender,
+    stale_at: Duration,
     packets: VecDeque<Held<'m>>,
 }
 
@@ -116,7 +122,11 @@ impl<'m> HoldQueue<'m> {
         }
         let destination = self.waiting.entry(awaited).or_insert_with(|| {
             self.destinations.take(sender);
-            Destination { sender, packets: self.spare.pop().unwrap_or_default() }
+            Destination {
+                sender,
+                stale_at: now + STALE,
+                packets: self.spare.pop().unwrap_or_default(),
+            }
         });
         let wait = if patience == Patience::Long { LONG_WAIT } else { SHORT_WAIT };
         destination.packets.push_back(Held { packet, sender, deadline: now + wait });
@@ -137,17 +147,26 @@ impl<'m> HoldQueue<'m> {
         now: Duration,
         mut run: impl FnMut(Packet<'m>, Attempt) -> Option<Packet<'m>>,
     ) {
-        if generation.is_some() && generation == self.tried && now < self.next_retry {
+        let is_time = now >= self.next_retry;
+        if generation.is_some() && generation == self.tried && !is_time {
             return;
         }
         self.tried = generation;
-        self.next_retry = now + Duration::from_millis(RETRY_MILLISECONDS.into());
+        if is_time {
+            self.next_retry = now + Duration::from_millis(RETRY_MILLISECONDS.into());
+        }
+        let mut stale_failures = 0;
         self.waiting.retain(|_, destination| {
+            let is_stale = !is_time && now >= destination.stale_at;
+            if is_stale && stale_failures == MAX_STALE_FAILURES {
+                return true;
+            }
             while let Some(Held { packet, sender, deadline }) = destination.packets.pop_front() {
                 if let Some(packet) =
                     run(packet, if now < deadline { Attempt::Again } else { Attempt::Last })
                 {
                     destination.packets.push_front(Held { packet, sender, deadline });
+                    stale_failures += usize::from(is_stale);
                     return true;
                 }
                 self.packets.give_back(sender);
@@ -219,6 +238,24 @@ mod tests {
             assert_eq!(offer(&mut queue, (0..5000).map(|n| key(n % keys, n as u16, 1))), limit);
             assert_eq!(released(&mut queue, keys as u64, SHORT_WAIT, |_| false).len(), limit);
         }
+    }
+
+    #[test]
+    fn a_change_retries_every_fresh_destination_but_few_stale_ones() {
+        let mut queue = HoldQueue::new();
+        offer(&mut queue, (0..100).map(|awaited| key(awaited, 0, 1)));
+        let tries = |queue: &mut HoldQueue, generation| {
+            let mut tries = 0;
+            queue.retry(generation, STALE, |packet, _| {
+                tries += 1;
+                Some(packet)
+            });
+            tries
+        };
+        assert_eq!(tries(&mut queue, Some(0)), 100);
+        queue.push(numbered(1), key(100, 0, 2), Patience::Long, STALE).unwrap();
+        assert_eq!([Some(2), None].map(|generation| tries(&mut queue, generation)), [17; 2]);
+        assert_eq!(released(&mut queue, 4, STALE, |_| true).len(), 101);
     }
 
     #[test]

@@ -2,9 +2,7 @@
 
 use super::*;
 
-fn resolving() -> Pipeline {
-    pipeline("vxlan", "198.18.0.", "mapping = { resolvers = ['198.18.0.100'] }")
-}
+const RESOLVER: &str = "mapping = { resolvers = ['198.18.0.100'] }";
 
 /// How many of the notices that these frames cause are of the wanted kind.
 fn notices(
@@ -18,6 +16,15 @@ fn notices(
     std::iter::from_fn(|| pipeline.notice_queue.pop()).filter(is_wanted).count()
 }
 
+fn is_miss(notice: &Notice) -> bool {
+    matches!(notice, Notice::Miss { .. })
+}
+
+fn probe(mac: [u8; 6], source: &str, octet: u8, number: u16) -> Vec<u8> {
+    let [high, low] = number.to_be_bytes();
+    udp((mac, GATEWAY), source, &format!("11.{octet}.{high}.{low}"), 9, b"")
+}
+
 fn made_up(number: u16) -> [u8; 6] {
     let [high, low] = number.to_be_bytes();
     [6, 0, 0, 0, high, low]
@@ -25,12 +32,7 @@ fn made_up(number: u16) -> [u8; 6] {
 
 #[test]
 fn a_sweep_gets_its_share_of_requests_whatever_source_it_claims() {
-    let mut pipeline = resolving();
-    let is_miss = |notice: &Notice| matches!(notice, Notice::Miss { .. });
-    let probe = |mac, source, octet: u8, number: u16| {
-        let [high, low] = number.to_be_bytes();
-        udp((mac, GATEWAY), source, &format!("11.{octet}.{high}.{low}"), 9, b"")
-    };
+    let mut pipeline = pipeline("vxlan", "198.18.0.", RESOLVER);
     let by_strangers = (0..2000).map(|number| probe(made_up(number), "10.1.0.99", 1, number));
     assert_eq!(notices(&mut pipeline, ACCESS, by_strangers, is_miss), 500);
     let by_station = (0..2000).map(|number| probe(mac(10), "10.1.0.10", 2, number));
@@ -72,5 +74,19 @@ fn one_sender_cannot_use_up_its_ports_answers() {
         };
         assert_eq!(answered(echo(mac(10), 10, to, ttl)), burst / 4);
         assert_eq!(answered(echo(mac(12), 12, to, ttl)), burst / 2);
+    }
+}
+
+#[test]
+fn a_scanner_behind_an_outside_router_leaves_requests_for_others_there() {
+    let segment = "{ name = 'out', vrf = 'red', gateways = ['172.31.0.1/30'], handoff = true }";
+    let port = "{ interface = 'trunk', vlan = 6, segment = 'out' }";
+    let config = config("vxlan", "198.18.0.", RESOLVER)
+        .replace("/64\"] }]", &format!("/64\"] }}, {segment}]"))
+        .replace("\"lan\" }]", &format!("'lan' }}, {port}]"));
+    let mut pipeline = Pipeline::new(node(&config).tables().clone());
+    for (octet, source) in [(1, "203.0.113.1"), (2, "203.0.113.2")] {
+        let scan = (0..2000).map(|number| tagged(&probe(mac(40), source, octet, number), 6));
+        assert_eq!(notices(&mut pipeline, TRUNK, scan, is_miss), 250);
     }
 }
