@@ -1,8 +1,10 @@
 //! One host floods the node with misses or with new sources, and the others carry on.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
+use nix::time::clock_getcpuclockid;
+use nix::unistd::Pid;
 use xtr_lab::tcp_transfer;
 use xtr_model::MacAddr;
 
@@ -38,34 +40,44 @@ fn flood(
     assert_nothing_is_lost(&site.edge);
 }
 
-/// Prints what a flood of 10,000 frames a second costs a TCP flow, from turns with and without it.
-/// `XTR_COST_TURNS` asks for more turns than a check that it works needs.
-fn print_cost(what: &str, from: &Host, to: &Host, frame: impl Fn(u32) -> Vec<u8> + Sync) {
+/// Does `work` while `from` sends 10,000 frames a second.
+fn under_flood<T>(from: &Host, frame: impl Fn() -> Vec<u8> + Sync, work: impl FnOnce() -> T) -> T {
+    let (tap, is_over, start) = (from.tap(), AtomicBool::new(false), Instant::now());
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            let mut sent = 0;
+            while !is_over.load(Ordering::Relaxed) && start.elapsed() < 4 * PATIENCE {
+                let due = start.elapsed().as_millis() * 10;
+                (std::mem::replace(&mut sent, due)..due).for_each(|_| tap.send(&frame()));
+                std::thread::sleep(Duration::from_millis(5));
+            }
+        });
+        let outcome = work();
+        is_over.store(true, Ordering::Relaxed);
+        outcome
+    })
+}
+
+/// Prints the processor time that a flood takes, and what it costs TCP in turns with and without it.
+/// `XTR_COST_TURNS` asks for enough turns to mean something.
+fn print_cost(what: &str, site: &Site, to: &Host, frame: impl Fn(u32) -> Vec<u8> + Sync) {
     let turns = std::env::var("XTR_COST_TURNS").map_or(1, |turns| turns.parse().unwrap());
-    let (tap, mut step) = (from.tap(), 1 << 23);
-    let mut goodput = |per_millisecond: u32| {
-        let is_over = AtomicBool::new(false);
-        std::thread::scope(|scope| {
-            scope.spawn(|| {
-                let (start, first) = (Instant::now(), step);
-                while !is_over.load(Ordering::Relaxed) {
-                    let due = first + start.elapsed().as_millis() as u32 * per_millisecond;
-                    (std::mem::replace(&mut step, due)..due)
-                        .for_each(|step| tap.send(&frame(step)));
-                    std::thread::sleep(Duration::from_millis(2));
-                }
-            });
-            let transfer = tcp_transfer(from, to, &to.v4, 50_000_000, 4 * PATIENCE);
-            is_over.store(true, Ordering::Relaxed);
-            transfer.unwrap().gigabits_per_second()
-        })
-    };
-    let mut ratios: Vec<_> = (0..turns).map(|_| goodput(10) / goodput(0)).collect();
+    let (from, step) = (&site.host, AtomicU32::new(1 << 23));
+    let next = || frame(step.fetch_add(1, Ordering::Relaxed));
+
+    let clocks = site.edge.pids().map(|pid| clock_getcpuclockid(Pid::from_raw(pid)).unwrap());
+    let used = || clocks.iter().map(|clock| Duration::from(clock.now().unwrap())).sum::<Duration>();
+    let (before, start) = (used(), Instant::now());
+    under_flood(from, next, || std::thread::sleep(Duration::from_millis(200) * turns as u32));
+    let load = 100.0 * (used() - before).div_duration_f64(start.elapsed());
+
+    let goodput =
+        || tcp_transfer(from, to, &to.v4, 30_000_000, 4 * PATIENCE).unwrap().gigabits_per_second();
+    let mut ratios: Vec<_> =
+        (0..turns).map(|_| under_flood(from, next, goodput) / goodput()).collect();
     ratios.sort_by(f64::total_cmp);
     let [low, median, high] = [1, 2, 3].map(|quarter| 100.0 * ratios[turns * quarter / 4]);
-    println!(
-        "under {what}, TCP keeps {median:.0}% of its speed (quartiles {low:.0}% and {high:.0}%)"
-    );
+    println!("{what}: {load:.1}% of a core; TCP keeps {median:.0}% ({low:.0}% to {high:.0}%)");
 }
 
 #[test]
@@ -100,7 +112,7 @@ fn a_sweep_starves_no_other_host_on_its_port() {
         }
     });
     assert!(a.edge.drops("hold-full") > 10_000);
-    print_cost("a sweep", &a.host, &b.host, frame);
+    print_cost("a sweep", a, &b.host, frame);
 }
 
 #[test]
@@ -126,5 +138,5 @@ fn a_million_source_macs_starve_no_other_port() {
     a.edge.wait_until_registered(8010, &newcomer.v4);
     assert!((4990..5010).contains(&a.edge.number("status", "/hosts")));
     assert!(counters(&a.edge).rx > 1_000_000);
-    print_cost("made-up MACs", &a.host, &b.host, from_made_up_mac);
+    print_cost("made-up MACs", &a, &b.host, from_made_up_mac);
 }

@@ -1,4 +1,4 @@
-//! Traffic that ends in every way, with hosts, links and the agent coming and going.
+//! Traffic that ends in every way, with hosts, links, mappings and the agent coming and going.
 
 use std::time::{Duration, Instant};
 
@@ -8,7 +8,7 @@ use xtr_model::MacAddr;
 
 use super::frames::{from_made_up_mac, sweeping, to_gateway, with_header};
 use super::{assert_nothing_is_lost, counters, resident_kib};
-use crate::support::config::{port, routed, vrf};
+use crate::support::config::{port, routed, static_to, vrf};
 use crate::support::{Fabric, Family, Host, Shell, Site, eventually, packets};
 
 /// Each step sends one frame of each kind.
@@ -61,6 +61,7 @@ fn every_packet_and_buffer_is_accounted_for_through_churn() {
     let inbound = packets::lisp(&packets::udp("10.2.0.99", &host.v4, 9, &"full".repeat(368)));
 
     let (start, [forwarder, _], resident) = (Instant::now(), edge.pids(), resident_kib(&edge));
+    let file = std::fs::read_to_string(edge.config_path()).unwrap() + "\n";
     let (mut cycle, mut next_report) = (0, Duration::ZERO);
     while start.elapsed() < length || cycle < 3 {
         match cycle % 10 {
@@ -73,6 +74,12 @@ fn every_packet_and_buffer_is_accounted_for_through_churn() {
             // In fragments, and cut short.
             for len in [inbound.len(), step as usize % 40] {
                 peer.send_to(&inbound[..len], (&*machine.rloc, 4341)).unwrap();
+            }
+            if cycle % 3 == 0 && step % STEPS_PER_CYCLE == STEPS_PER_CYCLE / 2 {
+                let more =
+                    if cycle % 2 == 0 { static_to(9, &stranger.rloc) } else { String::new() };
+                std::fs::write(edge.config_path(), file.clone() + &more).unwrap();
+                edge.xtr("reload").unwrap();
             }
             std::thread::sleep(STEP);
         }
