@@ -69,7 +69,10 @@ fn check_finds_contradictions_and_names_what_a_copy_brought_along() {
     for (more, words) in [
         (format!("{segment}\niid = 100"), "line 16: IID 100 is already used on line 5"),
         (format!("{segment}\niid = 7\nvni = 16777216"), "line 17: VNI 16777216 does not fit"),
-        (format!("{segment}\nvrf = 'red'\ngateways = ['10.0.0.1/8']"), "line 17: 10.0.0.1/8 overlaps"),
+        (
+            format!("{segment}\nvrf = 'red'\ngateways = ['10.0.0.1/8']"),
+            "line 17: 10.0.0.1/8 overlaps",
+        ),
         (port("eth0", 1), "line 15: eth0 is both a tenant port and an underlay interface"),
         ("```".to_owned(), "Markdown code fence"),
     ] {
@@ -82,7 +85,19 @@ fn check_finds_contradictions_and_names_what_a_copy_brought_along() {
 #[test]
 fn every_command_names_a_file_that_is_missing() {
     let folder = tempfile::tempdir().unwrap();
-    for command in ["run", "forward", "agent", "map-server", "metrics", "check", "doctor", "reload", "show status", "clear away", "top"] {
+    for command in [
+        "run",
+        "forward",
+        "agent",
+        "map-server",
+        "metrics",
+        "check",
+        "doctor",
+        "reload",
+        "show status",
+        "clear away",
+        "top",
+    ] {
         let (code, printed) = xtr(command, &folder.path().join("absent.toml"));
         assert!(code == 1 && printed.contains("absent.toml: cannot read"), "{printed}");
         assert_eq!(printed.lines().count(), 2, "{printed}");

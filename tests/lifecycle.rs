@@ -1,28 +1,13 @@
-//! Starting, failing to start, restarting and stopping.
+//! Starting, failing to start, and stopping.
 
 use std::fs;
 use std::process::Command;
 
-use nix::sys::signal::kill;
-use nix::unistd::Pid;
 use xtr_lab::{Namespace, Node, Signal};
 
+use crate::recovery::{has_ended, settings};
 use crate::support::config::{port, routed_site};
 use crate::support::{Edge, Fabric, Family, Machine, PATIENCE, Pair, Shell, Site, XTR, eventually};
-
-/// What xtr may change on the interfaces while it runs.
-fn settings(node: &Namespace) -> Vec<String> {
-    let of = |interface| {
-        let link = node.link(interface).unwrap();
-        let offloads = node.sh(&format!("ethtool --show-offload {interface}"));
-        format!("{} {} {} {offloads}", link["xdp"], link["promiscuity"], link["flags"])
-    };
-    ["eth0", "eth1"].map(of).into()
-}
-
-fn has_ended(pid: i32) -> bool {
-    fs::read_to_string(format!("/proc/{pid}/stat")).map_or(true, |stat| stat.contains(") Z "))
-}
 
 fn cabled(fabric: &Fabric) -> Machine {
     let machine = fabric.attach(1);
@@ -51,6 +36,7 @@ fn a_failed_start_gives_one_message_and_leaves_the_machine_as_it_was() {
         (site.replace("gateways", "gatways"), &["line 11", "did you mean `gateways`?"][..]),
         (site.clone() + &port("eth7", 1), &["eth7"]),
         (site.clone() + "[workers]\ncpus = [1000]", &["1000"]),
+        (site.clone() + "[workers]\nring-size = 128", &["ring-size", "256"]),
     ] {
         let node = Node::configure(XTR, &machine, &machine.config(&config)).unwrap();
         assert_refused(&machine, &mut node.command("run"), words);
@@ -60,6 +46,12 @@ fn a_failed_start_gives_one_message_and_leaves_the_machine_as_it_was() {
     let mut unprivileged = machine.command("setpriv");
     unprivileged.args(["--bounding-set=-all,+dac_override", "--inh-caps=-all", XTR, "run", "-c"]);
     assert_refused(&machine, unprivileged.arg(node.config_path()), &["root"]);
+
+    let mut unlockable = machine.command("prlimit");
+    unlockable.args(["--memlock=65536", "setpriv", "--bounding-set=-ipc_lock,-sys_resource"]);
+    unlockable.args([XTR, "run", "-c"]).arg(node.config_path());
+    assert_refused(&machine, &mut unlockable, &["interface eth0", "queue 0", "limit is 64 KiB"]);
+    assert!(!node.run_dir().exists());
 }
 
 #[test]
@@ -120,46 +112,12 @@ fn no_way_of_ending_leaves_a_process_or_a_setting_behind() {
 fn stopping_under_load_is_clean() {
     let Pair { a, b, .. } = &mut Pair::fixed(Fabric::new(Family::V4), "");
     let _flood = a.host.spawn(&format!("ping -q -f -l 256 -w 60 {}", b.host.v4)).unwrap();
-    for _ in 0..5 {
-        eventually("traffic", || a.edge.number("counters", "/decapsulated") > 1000);
+    for _ in 0..20 {
+        eventually("traffic", || a.edge.number("counters", "/decapsulated") > 300);
         assert!(a.edge.process().stop().unwrap().success());
         assert!(a.machine.link("eth1").unwrap()["xdp"].is_null());
         a.edge.launch("run").unwrap();
     }
-}
-
-/// Kills the forwarder (0) or the agent (1), and waits for its successor.
-fn kill_and_await(edge: &Edge, which: usize) {
-    let before = edge.pids();
-    kill(Pid::from_raw(before[which]), Signal::SIGKILL).unwrap();
-    eventually("the process to end", || has_ended(before[which]));
-    edge.wait_for_agent();
-    let after = edge.pids();
-    assert!(after[which] != before[which] && after[1 - which] == before[1 - which]);
-}
-
-#[test]
-fn a_killed_forwarder_is_restarted_and_traffic_returns() {
-    let Pair { a, b, .. } = &Pair::resolved(Family::V4, "vxlan-gbp");
-    for _ in 0..3 {
-        a.host.assert_reaches(&b.host);
-        kill_and_await(&a.edge, 0);
-    }
-    a.host.assert_talks_with(&b.host);
-}
-
-#[test]
-fn a_killed_agent_is_restarted_and_a_running_flow_loses_nothing() {
-    let Pair { a, b, .. } = &Pair::resolved(Family::V4, "vxlan-gbp");
-    a.host.assert_reaches(&b.host);
-    let mut stream = a.host.spawn(&format!("ping -n -c 300 -i 0.005 {}", b.host.v4)).unwrap();
-    stream.wait_for_log("icmp_seq=", PATIENCE).unwrap();
-    kill_and_await(&a.edge, 1);
-    a.edge.wait_until_registered(100, &a.host.v4);
-    stream.wait(PATIENCE).unwrap();
-    // Replies that are late at the very end are not waited for.
-    let log = stream.log();
-    assert!((1..250).all(|number| log.contains(&format!("icmp_seq={number} "))), "{log}");
 }
 
 #[test]

@@ -16,12 +16,15 @@ fn allowed_cpus(thread: Pid) -> Vec<usize> {
     (0..CpuSet::count()).filter(|&cpu| set.is_set(cpu).unwrap()).collect()
 }
 
+pub fn two_cpus() -> [usize; 2] {
+    *allowed_cpus(Pid::this()).first_chunk().expect("this test needs two CPUs")
+}
+
 #[test]
 fn two_workers_on_unequal_queue_counts_lose_and_reorder_nothing() {
-    const FLOWS: usize = 64;
-    const ROUNDS: u8 = 200;
-    let cpus = allowed_cpus(Pid::this());
-    let cpus = cpus.get(..2).expect("this test needs two CPUs");
+    const FLOWS: usize = 250;
+    const ROUNDS: u8 = 50;
+    let cpus = two_cpus();
     let mut fabric = Fabric::new(Family::V4);
     let [(a, a_host), (b, b_host)] = [(1, 4, 3), (2, 4, 1)].map(|(n, underlay, tenant)| {
         fabric.queues = underlay;

@@ -96,7 +96,9 @@ fn a_vrf_is_handed_over_on_a_vlan_with_the_ports_group() {
     let (router, gateway) = (rig.site.host.mac, GATEWAY_MAC.parse().unwrap());
     // A packet socket is shown frames without their tag; tcpdump puts it back.
     let mut tcpdump = rig.site.host.spawn("tcpdump -n -e -l --immediate-mode -i eth0").unwrap();
-    tcpdump.wait_for_log("vlan 30, p 0, ethertype ARP (0x0806), Request who-has 172.31.0.2", PATIENCE).unwrap();
+    tcpdump
+        .wait_for_log("vlan 30, p 0, ethertype ARP (0x0806), Request who-has 172.31.0.2", PATIENCE)
+        .unwrap();
     rig.lan.send(&packets::tagged(30, &packets::arp_request(router, "172.31.0.2", "172.31.0.1")));
 
     let outbound =

@@ -42,7 +42,8 @@ impl Tap {
         let start = Instant::now();
         // A veth refuses frames while its ring is full.
         while let Err(error) = self.socket.send(frame) {
-            let is_busy = matches!(error.raw_os_error(), Some(nix::libc::ENOBUFS | nix::libc::EAGAIN));
+            let is_busy =
+                matches!(error.raw_os_error(), Some(nix::libc::ENOBUFS | nix::libc::EAGAIN));
             assert!(is_busy && start.elapsed() < PATIENCE, "cannot send a frame: {error}");
             std::thread::yield_now();
         }

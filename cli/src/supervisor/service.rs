@@ -20,7 +20,7 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 const FIRST_BACK_OFF: Duration = Duration::from_millis(50);
 const LONGEST_BACK_OFF: Duration = Duration::from_secs(5);
 /// A process that was killed has not said that it cannot run, and traffic is waiting for it.
-const LONGEST_AFTER_A_KILL: Duration = Duration::from_millis(200);
+const LONGEST_AFTER_A_KILL: Duration = FIRST_BACK_OFF;
 /// A process that ran this long is restarted at once.
 const STEADY: Duration = Duration::from_secs(10);
 
