@@ -33,7 +33,7 @@ impl Usage {
 
 Exit status:
   0      success, or a clean stop by SIGTERM or Ctrl-C
-  1      a failure, such as a bad file, a node that does not answer, or a fault that doctor found
+  1      a failure: a bad file, a silent node, a fault that doctor found
   2      a wrong command line
   128+N  signal N interrupted the demo
 

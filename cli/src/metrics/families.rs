@@ -3,7 +3,7 @@
 use std::fmt::{self, Display};
 
 use prometheus_client::collector::Collector;
-use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric, NoLabelSet, text};
+use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric, NoLabelSet, prometheus_text};
 use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::metrics::{MetricType, TypedMetric};
@@ -27,7 +27,7 @@ pub fn text(node: &RunningNode) -> Result<String, fmt::Error> {
     let mut registry = Registry::with_prefix("xtr");
     registry.register_collector(Box::new(Scrape { views, policy: policy.unwrap_or_default() }));
     let mut body = String::new();
-    text::encode(&mut body, &registry).map(|()| body)
+    prometheus_text::encode(&mut body, &registry).map(|()| body)
 }
 
 #[derive(Debug)]

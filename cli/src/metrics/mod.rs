@@ -19,7 +19,7 @@ use xtr_model::views::ForwarderStatus;
 
 use crate::node::{RunningNode, is_working};
 
-const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+const EXPOSITION: &str = "text/plain; version=0.0.4; charset=utf-8";
 const PLAIN: &str = "text/plain; charset=utf-8";
 /// For a client that does not read its answer.
 const SEND_TIMEOUT: TimeVal = TimeVal::new(5, 0);
@@ -61,7 +61,7 @@ fn answer(
         return Ok((405, PLAIN, "use GET\n".into()));
     }
     Ok(match request.url().split('?').next() {
-        Some("/metrics") => (200, OPEN_METRICS, families::text(node)?),
+        Some("/metrics") => (200, EXPOSITION, families::text(node)?),
         Some("/health") => match illness(node.forwarder.row(View::Status).ok(), needs_agent) {
             Some(illness) => (503, PLAIN, format!("{illness}\n")),
             None => (200, PLAIN, "ok\n".into()),

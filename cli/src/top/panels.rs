@@ -14,6 +14,12 @@ pub struct Sample {
     pub at: Instant,
 }
 
+impl Sample {
+    pub fn new(views: Snapshot) -> Self {
+        Self { views, at: Instant::now() }
+    }
+}
+
 pub struct Board {
     pub before: Sample,
     pub now: Sample,

@@ -21,8 +21,9 @@ pub fn draw(frame: &mut Frame, board: &Board, is_paused: bool) {
         let lines = panels.iter().map(|panel| panel.lines.len()).max().unwrap_or(0);
         Constraint::Max(lines.saturating_add(FRAME_HEIGHT.into()).min(fair_share.into()) as u16)
     };
-    let [top, first, second, third, bottom] = frame.area().layout(&Layout::vertical([
-        Constraint::Length(2),
+    let [top, rest] =
+        frame.area().layout(&Layout::vertical([Constraint::Length(2), Constraint::Fill(1)]));
+    let [first, second, third, bottom] = rest.layout(&Layout::vertical([
         height(&[&ports]),
         height(&[&drops, &misses]),
         height(&[&workers, &instances]),
