@@ -33,7 +33,8 @@ fn files_in(folder: &str) -> Vec<PathBuf> {
 
 #[test]
 fn every_example_is_valid() {
-    let examples = files_in("examples");
+    let mut examples = files_in("examples");
+    examples.retain(|path| path.extension().is_some_and(|end| end == "toml"));
     assert!(!examples.is_empty());
     for example in examples {
         let (code, printed) = xtr("check", &example);
@@ -47,7 +48,12 @@ fn every_configuration_in_the_docs_is_valid() {
     let mut checked = 0;
     for page in pages.iter().filter(|path| path.extension().is_some_and(|end| end == "md")) {
         for block in fs::read_to_string(page).unwrap().split("```toml\n").skip(1) {
-            let (code, printed) = with_file("check", block.split("```").next().unwrap());
+            let mut text = block.split("```").next().unwrap().to_owned();
+            // A page may show a few sections of a node's file.
+            if !text.contains("[underlay]") && !text.contains("[[site]]") {
+                text += "[underlay]\ninterfaces = ['eth0']";
+            }
+            let (code, printed) = with_file("check", &text);
             assert_eq!(code, 0, "{}: {printed}", page.display());
             checked += 1;
         }

@@ -31,6 +31,7 @@ static SAMPLES: LazyLock<Vec<String>> = LazyLock::new(|| {
         Vec::from_iter(starts.map(|rest| rest.split("```").next().unwrap().to_owned()))
     };
     let mut samples = Vec::from_iter(texts("examples").chain(texts("docs").flat_map(blocks)));
+    samples.retain(|text| text.contains("[underlay]") || text.contains("[[site]]"));
     samples.sort();
     samples
 });

@@ -1,0 +1,156 @@
+//! `xtr doctor`: each finding, and that its printed fix clears it.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
+
+use nix::sched::{CpuSet, sched_getaffinity};
+use nix::unistd::Pid;
+use serde_json::Value;
+use xtr_lab::{Namespace, Node, veth};
+
+use super::{outcome, success};
+use crate::support::config::{KEY, routed_site, static_to};
+use crate::support::{Edge, Fabric, Family, Shell, Site, XTR, eventually};
+
+/// The check and the fix of each warning and fault.
+fn findings(doctor: &mut Command) -> Vec<(String, String)> {
+    let (code, printed) = outcome(doctor);
+    assert!(!printed.contains(KEY));
+    let rows: Vec<Value> = serde_json::from_str(&printed).expect(&printed);
+    assert_eq!(code, i32::from(rows.iter().any(|row| row["level"] == "fault")), "{printed}");
+    // The machine's governor is not the test's to change.
+    let is_ours = |fix: &&str| !fix.contains("scaling_governor");
+    let finding = |row: &Value| {
+        Some((row["check"].as_str()?.to_owned(), row["fix"].as_str().filter(is_ours)?.to_owned()))
+    };
+    rows.iter().filter_map(finding).collect()
+}
+
+fn of(node: &Node) -> Vec<(String, String)> {
+    findings(&mut node.command("doctor --json"))
+}
+
+/// Expects exactly these findings, and runs their fixes as a user would paste them.
+#[track_caller]
+fn follow(node: &Node, expected: &[&str]) {
+    let found = of(node);
+    assert_eq!(Vec::from_iter(found.iter().map(|(check, _)| check)), expected, "{found:?}");
+    for (_, fix) in found {
+        success(node.namespace().command("sh").args(["-c", &fix]));
+    }
+}
+
+fn settings(machine: &Namespace) -> String {
+    machine.sh("ip -4 address\nip route\nip -details link\nethtool -l eth1\nethtool -k eth1")
+}
+
+#[test]
+fn following_the_fixes_makes_a_broken_machine_a_working_node() {
+    let mut fabric = Fabric::new(Family::V4);
+    fabric.mtu = 1500;
+    let machine = fabric.attach(1);
+    let lan = fabric.lab.namespace("lan").unwrap();
+    veth(lan.end("eth0"), machine.end("eth1").queues(4)).unwrap();
+    machine.sh("ip link add br0 type bridge
+                ip link set dev eth1 master br0 down
+                ip route add 198.19.0.0/16 via 198.18.0.254");
+    let allowed = sched_getaffinity(Pid::this()).unwrap();
+    let cpus = Vec::from_iter((0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu).unwrap()));
+    let config = format!(
+        "rlocs = ['198.18.9.1']\n[workers]\ncpus = [{}]\nxdp-mode = 'generic'\n{}{}",
+        cpus[0],
+        routed_site("vxlan-gbp", 1),
+        static_to(2, "198.18.7.2")
+    );
+    let mut node = Edge(Node::configure(XTR, &machine, &machine.config(&config)).unwrap());
+
+    let before = settings(&machine);
+    let (code, table) = outcome(&mut node.command("doctor"));
+    assert_eq!(settings(&machine), before, "it changes nothing");
+    assert!(code == 1 && table.contains("3 faults"), "{table}");
+    assert!(table.contains("eth0 has MTU 1500; hosts at 1500 need 1550"), "{table}");
+    assert!(
+        table.contains("fix: ip route replace 198.18.7.2 via 198.18.0.254 dev eth0"),
+        "{table}"
+    );
+    follow(&node, &["links", "links", "links", "queues", "mtu", "routes"]);
+    eventually("a clean bill", || of(&node).is_empty());
+
+    node.launch("run").unwrap();
+    let pid = node.number("status", "/pid").to_string();
+    let both = format!("{},{}", cpus[0], cpus[1]);
+    machine.run_args(["taskset", "--all-tasks", "--pid", "--cpu-list", &both, &pid]).unwrap();
+    machine.sh("ethtool -K eth1 rxvlan on");
+    follow(&node, &["cpus", "driver", "driver", "offloads"]);
+    assert!(of(&node).iter().all(|(check, _)| check == "driver"), "that one needs a restart");
+    assert!(node.process().stop().unwrap().success());
+    node.launch("run").unwrap();
+    follow(&node, &[]);
+    assert!(node.xtr("doctor").unwrap().contains("native XDP on eth0 (copy mode), eth1"));
+}
+
+#[test]
+fn a_silent_resolver_and_a_wrong_key_are_found() {
+    let fabric = Fabric::with_map_server(Family::V4);
+    let good = fabric.server() + &routed_site("vxlan-gbp", 1);
+    let resolvers = "[mapping]\nresolvers = ['198.18.0.100', '198.18.0.101']\n";
+    let site = Site::start(&fabric, 1, 1, &(resolvers.to_owned() + &good.replace(KEY, "other")));
+    site.host.greet_gateways();
+    eventually("the server to be given up", || {
+        site.edge
+            .rows("servers")
+            .iter()
+            .any(|row| row["role"] == "server" && row["advice"].is_string())
+    });
+    let [(_, resolver), (_, server)] = &of(&site.edge)[..] else { panic!("{:?}", of(&site.edge)) };
+    assert!(resolver.contains("xtr-map-server   # on 198.18.0.101"), "{resolver}");
+    assert!(server.contains("match the key") && server.contains("198.18.0.100"), "{server}");
+
+    let file = site.edge.config_path();
+    let text = fs::read_to_string(file).unwrap().replace(resolvers, "").replace("other", KEY);
+    fs::write(file, text).unwrap();
+    site.edge.xtr("reload").unwrap();
+    site.edge.wait_until_registered(100, &site.host.v4);
+    follow(&site.edge, &[]);
+}
+
+/// A veth has no RSS and no LRO, so this `ethtool` plays a NIC that keeps its settings in files.
+const NIC: &str = r#"#!/bin/sh
+cd "${0%/*}"
+case "$*" in
+    "--show-channels eth0") printf 'Combined:\t8\nCurrent hardware settings:\nCombined:\t%s\n' "$(cat queues)" ;;
+    "--show-nfc eth0 rx-flow-hash udp4") cat hash ;;
+    "--show-features eth0") echo "large-receive-offload: $(cat lro)" ;;
+    "-L eth0 combined "*) echo "$4" >queues ;;
+    "-N eth0 rx-flow-hash udp4 sdfn") echo 'L4 bytes 0 & 1 [TCP/UDP src port]' >>hash ;;
+    "-K eth0 lro off") echo off >lro ;;
+    *) exit 1 ;;
+esac"#;
+
+#[test]
+fn a_nics_settings_and_the_shells_limits_are_checked() {
+    let fabric = Fabric::new(Family::V4);
+    let (machine, folder) = (fabric.attach(1), fabric.lab.dir());
+    for (name, text) in [("ethtool", NIC), ("queues", "8"), ("hash", "IP SA\n"), ("lro", "on")] {
+        fs::write(folder.join(name), text).unwrap();
+    }
+    fs::set_permissions(folder.join("ethtool"), fs::Permissions::from_mode(0o755)).unwrap();
+    let path = format!("{}:{}", folder.display(), std::env::var("PATH").unwrap());
+    let node = Node::configure(XTR, &machine, &machine.config("[workers]\ncpus = [0, 1]")).unwrap();
+    let examine = || findings(node.command("doctor --json").env("PATH", &path));
+    let found = examine();
+    assert_eq!(Vec::from_iter(found.iter().map(|(check, _)| check)), ["queues", "rss", "offloads"]);
+    for (_, fix) in found {
+        success(machine.command("sh").args(["-c", &fix]).env("PATH", &path));
+    }
+    assert_eq!(examine(), []);
+
+    let node = Node::configure(XTR, &machine, &machine.config("[workers]\ncpus = [1023]")).unwrap();
+    let mut limited = machine.command("prlimit");
+    limited.args(["--memlock=65536:", "setpriv", "--bounding-set=-ipc_lock", XTR, "doctor", "-c"]);
+    let (_, table) = outcome(limited.arg(node.config_path()));
+    let fix = format!("fix: prlimit --pid {} --memlock=unlimited", std::process::id());
+    assert!(table.contains("may lock only 64 KiB") && table.contains(&fix), "{table}");
+    assert!(table.contains("there is no CPU 1023"), "{table}");
+}
