@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use xtr_model::lisp::{Route, encode_eid, is_group, is_replication_list, members_in, solicitation};
-use xtr_model::{Eid, Rloc};
+use xtr_model::{Eid, Hop, Rloc};
 use xtr_wire::control::{MapRequest, Message, PORT};
 
 use crate::flows::{halves, prefix_of};
@@ -61,8 +61,9 @@ impl Server {
         let mut hops: BTreeMap<Rloc, Contact> = BTreeMap::new();
         for registrant in gone.iter().chain(present) {
             for way in members_in(&registrant.locators) {
+                let is_rtr = |hop: &&Hop| !hop.lookup && !hop.address.is_multicast();
                 let between =
-                    way.path.iter().filter(|hop| !hop.lookup && hop.address != way.address);
+                    way.path.iter().filter(is_rtr).filter(|hop| hop.address != way.address);
                 hops.extend(between.map(|hop| (hop.address, registrant.contact)));
             }
         }

@@ -19,7 +19,7 @@ use crate::sites::{KeyOwner, SiteId};
 
 const LONGEST_TTL_MINUTES: u32 = 1440;
 /// The timeout of a registration that a connection keeps alive.
-pub const WHILE_CONNECTED: Duration = Duration::from_hours(100 * 365 * 24);
+const WHILE_CONNECTED: Duration = Duration::from_hours(100 * 365 * 24);
 
 /// A Map-Register, and what its records have shown of it so far.
 pub struct Received<'a> {
@@ -33,9 +33,7 @@ pub struct Received<'a> {
 
 impl<'a> Received<'a> {
     pub fn new(route: Route, register: &'a MapRegister, bytes: &'a [u8], over_tcp: bool) -> Self {
-        // A stream is in order, and its handshake shows that the sender has its address.
-        let freshness = over_tcp.then_some(Freshness::New);
-        Self { route, register, bytes, over_tcp, verified: AHashMap::new(), freshness }
+        Self { route, register, bytes, over_tcp, verified: AHashMap::new(), freshness: None }
     }
 }
 
@@ -79,14 +77,20 @@ impl Server {
         let eid = decode_eid(&record.eid).map(without_any_source);
         let outcome = eid.ok_or(Refusal::EidKind).and_then(|eid| {
             let site = self.authorize(eid, message)?;
-            let claim = self.claim(now, message, site, record);
+            let mut claim = self.claim(now, message, site, record);
             let contact = claim.contact;
             if self.is_replay(now, message, eid, &claim) {
                 return Err(Refusal::Replay);
             }
-            match record.ttl_minutes {
-                0 => self.withdraw(now, eid, &claim),
-                _ => self.admit(now, eid, claim, message.over_tcp)?,
+            if record.ttl_minutes == 0 {
+                self.withdraw(now, eid, &claim);
+            } else if message.over_tcp || self.sessions.holds(contact.address(), eid) {
+                // A datagram that the stream overtook must not start the timeout again.
+                claim.expires = now + WHILE_CONNECTED;
+                self.admit(now, eid, claim, message.over_tcp)?;
+                self.sessions.hold(contact.address(), eid);
+            } else {
+                self.admit(now, eid, claim, false)?;
             }
             Ok((eid, contact))
         });
@@ -116,7 +120,6 @@ impl Server {
     fn claim(&self, now: Instant, message: &Received, site: SiteId, record: &Record) -> Registrant {
         let Received { route, register, over_tcp, .. } = *message;
         let timeout = match register.ttl_is_timeout {
-            _ if over_tcp => WHILE_CONNECTED,
             true => cache_lifetime(record.ttl_minutes),
             false => self.registration_timeout,
         };
@@ -147,9 +150,16 @@ impl Server {
         eid: Eid,
         claim: &Registrant,
     ) -> bool {
-        let Received { route, register, bytes, .. } = *message;
-        let freshness = message.freshness.get_or_insert_with(|| {
-            self.replays.judge(now, self.registration_timeout, (route, claim.site), register, bytes)
+        let Received { route, register, bytes, over_tcp, .. } = *message;
+        let freshness = message.freshness.get_or_insert_with(|| match over_tcp {
+            true => self.replays.judge_in_stream(now, route.peer.ip(), register, bytes),
+            false => self.replays.judge(
+                now,
+                self.registration_timeout,
+                (route, claim.site),
+                register,
+                bytes,
+            ),
         });
         if *freshness != Freshness::Seen {
             return *freshness == Freshness::Replayed;

@@ -82,16 +82,9 @@ impl Replays {
         if counts && last.is_some_and(|last| nonce < last.nonce) {
             return Freshness::Replayed;
         }
-        let digest = bytes.get(DIGEST_AT..DIGEST_AT + usize::from(register.authentication.length));
-        let fingerprint = self.hasher.hash_one(digest);
-        let first_from = self.seen.get(&fingerprint).copied();
-        let reuses_nonces = nonce == 0 || last.is_some_and(|last| last.reuses_nonces);
-        if first_from.is_some_and(|first| first != from) && !reuses_nonces {
-            return Freshness::Replayed;
-        }
-        self.seen.insert(fingerprint, now + MEMORY, from);
-        if first_from.is_some() && !reuses_nonces {
-            return Freshness::Seen;
+        let seen = self.remember(now, from, register, bytes);
+        if seen != Freshness::New && !last.is_some_and(|last| last.reuses_nonces) {
+            return seen;
         }
         let step = last.map(|last| (nonce.wrapping_sub(last.nonce), last.small_steps));
         let small_steps = match step {
@@ -102,6 +95,41 @@ impl Replays {
         let reuses_nonces = matches!(step, Some((0, _)));
         self.senders.insert(key, now + patience, Sender { nonce, small_steps, reuses_nonces });
         Freshness::New
+    }
+
+    /// A stream is in order and its sender has its address, so only another's message is a replay.
+    pub fn judge_in_stream(
+        &mut self,
+        now: Instant,
+        from: IpAddr,
+        register: &MapRegister,
+        bytes: &[u8],
+    ) -> Freshness {
+        match self.remember(now, from, register, bytes) {
+            Freshness::Seen => Freshness::New,
+            other => other,
+        }
+    }
+
+    fn remember(
+        &mut self,
+        now: Instant,
+        from: IpAddr,
+        register: &MapRegister,
+        bytes: &[u8],
+    ) -> Freshness {
+        if register.nonce == 0 {
+            return Freshness::New;
+        }
+        let digest = bytes.get(DIGEST_AT..DIGEST_AT + usize::from(register.authentication.length));
+        let fingerprint = self.hasher.hash_one(digest);
+        let freshness = match self.seen.get(&fingerprint) {
+            Some(&first) if first != from => return Freshness::Replayed,
+            Some(_) => Freshness::Seen,
+            None => Freshness::New,
+        };
+        self.seen.insert(fingerprint, now + MEMORY, from);
+        freshness
     }
 
     pub fn note_end(&mut self, now: Instant, eid: Eid, node: IpAddr) {

@@ -56,6 +56,16 @@ impl Sessions {
         self.open.values().map(|session| session.contact).collect()
     }
 
+    pub fn holds(&self, address: IpAddr, eid: Eid) -> bool {
+        self.open.get(&address).is_some_and(|session| session.held.contains(&eid))
+    }
+
+    pub fn hold(&mut self, address: IpAddr, eid: Eid) {
+        if let Some(session) = self.open.get_mut(&address) {
+            session.held.insert(eid);
+        }
+    }
+
     fn on(&mut self, route: Route) -> Option<&mut Session> {
         self.open.get_mut(&route.peer.ip()).filter(|session| session.route == route)
     }
@@ -174,7 +184,6 @@ impl Server {
             let Some(session) = self.sessions.on(route) else { return };
             (session.contact, session.identity) = (contact, register.identity.unwrap_or_default());
             let stays = record.ttl_minutes > 0;
-            session.held.extend(stays.then_some(eid));
             self.sessions.send(address, Body::Ack(prefix.clone()));
             self.count("confirmations");
             if let Some(merged) = self.registry.record(eid, contact.mac_afi).filter(|_| stays) {

@@ -252,8 +252,12 @@ impl Server {
         let unregistered = is_host(asked) && self.registry.longest_match(asked).is_none();
         let lifetime = if unregistered { NEGATIVE_LIFETIME } else { LIFETIME };
         self.watchers.subscribed_until(interest, now + lifetime);
-        if first && self.registry.prefixes.has_more_specific(asked) {
-            self.queue(now, interest, self.registry.prefixes.inside(asked).collect());
+        if first && follows(asked, asked) {
+            self.watchers.follow_inside(interest);
+            self.watchers.mark_for_review(interest);
+            if self.registry.prefixes.has_more_specific(asked) {
+                self.queue(now, interest, self.registry.prefixes.inside(asked).collect());
+            }
         }
         true
     }

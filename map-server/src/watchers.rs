@@ -46,6 +46,16 @@ pub struct Watcher {
     /// Transmissions of the latest news.
     pub sent: usize,
     pub role: Role,
+    /// Only for one that has shown its key, or forged requests could add work to every change.
+    follows_inside: bool,
+}
+
+impl Watcher {
+    /// The prefix or MAC outside which no change can matter to it.
+    fn reach(&self, asked: Eid) -> Eid {
+        let scope = destination_of(self.told.scope);
+        if self.follows_inside && asked.covers(&scope) { asked } else { scope }
+    }
 }
 
 pub struct Watchers {
@@ -54,7 +64,6 @@ pub struct Watchers {
     waiters: Timed<Interest>,
     askers: Timed<Interest>,
     subscribers: Timed<Interest>,
-    /// By the prefix or MAC outside which no change can matter to them.
     by_reach: AHashMap<Eid, AHashSet<Interest>>,
     reaches: PrefixIndex,
     to_review: BTreeSet<Interest>,
@@ -109,13 +118,14 @@ impl Watchers {
             self.remove(evicted);
         }
         let told = self.summary(answer);
-        self.index(interest, told);
-        self.all.insert(interest, Watcher { route, mac_afi, told, sent: 0, role });
+        let watcher = Watcher { route, mac_afi, told, sent: 0, role, follows_inside: false };
+        self.index(interest, watcher.reach(interest.asked));
+        self.all.insert(interest, watcher);
     }
 
     pub fn remove(&mut self, interest: Interest) {
         let Some(watcher) = self.all.remove(&interest) else { return };
-        self.unindex(interest, watcher.told);
+        self.unindex(interest, watcher.reach(interest.asked));
         self.to_review.remove(&interest);
         for table in [&mut self.waiters, &mut self.askers, &mut self.subscribers] {
             table.remove(&interest);
@@ -150,10 +160,7 @@ impl Watchers {
     /// Notes what a subscriber is being told, and returns what it had.
     pub fn retell(&mut self, interest: Interest, answer: &Answer) -> Option<Summary> {
         let told = self.summary(answer);
-        let old = std::mem::replace(&mut self.all.get_mut(&interest)?.told, told);
-        self.unindex(interest, old);
-        self.index(interest, told);
-        Some(old)
+        self.reindex(interest, |watcher| std::mem::replace(&mut watcher.told, told))
     }
 
     pub fn subscribed_until(&mut self, interest: Interest, end: Instant) {
@@ -208,14 +215,31 @@ impl Watchers {
         }
     }
 
-    fn index(&mut self, interest: Interest, told: Summary) {
-        let reach = reach(interest, told);
+    /// From now on, a change anywhere inside the prefix that was asked for matters too.
+    pub fn follow_inside(&mut self, interest: Interest) {
+        self.reindex(interest, |watcher| watcher.follows_inside = true);
+    }
+
+    fn reindex<T>(
+        &mut self,
+        interest: Interest,
+        change: impl FnOnce(&mut Watcher) -> T,
+    ) -> Option<T> {
+        let watcher = self.all.get_mut(&interest)?;
+        let old = watcher.reach(interest.asked);
+        let outcome = change(watcher);
+        let new = watcher.reach(interest.asked);
+        self.unindex(interest, old);
+        self.index(interest, new);
+        Some(outcome)
+    }
+
+    fn index(&mut self, interest: Interest, reach: Eid) {
         self.by_reach.entry(reach).or_default().insert(interest);
         self.reaches.insert(reach);
     }
 
-    fn unindex(&mut self, interest: Interest, told: Summary) {
-        let reach = reach(interest, told);
+    fn unindex(&mut self, interest: Interest, reach: Eid) {
         let Some(interests) = self.by_reach.get_mut(&reach) else { return };
         interests.remove(&interest);
         if interests.is_empty() {
@@ -223,9 +247,4 @@ impl Watchers {
             self.reaches.remove(reach);
         }
     }
-}
-
-fn reach(interest: Interest, told: Summary) -> Eid {
-    let [asked, scope] = [interest.asked, told.scope].map(destination_of);
-    if asked.covers(&scope) { asked } else { scope }
 }

@@ -64,6 +64,8 @@ fn a_registration_lasts_as_long_as_its_connection_and_then_the_timeout() {
     assert_eq!(lab.write(1, registration(1, "10.1.0.8", &[at(1)]), b"other"), ["rejection 2"]);
     lab.write(1, registration(1, "10.1.0.9", &[at(1)]), KEY);
     assert_eq!(lab.write(1, registration(1, "10.1.0.9", &[]), KEY), ["ack"]);
+    // A datagram that was overtaken.
+    lab.register(1, HOST, &[at(1)]);
     lab.run(1_000_000);
     lab.server.handle_disconnect(lab.now, connection(1));
     lab.run(179);
@@ -79,6 +81,15 @@ fn a_move_is_told_once_on_the_connection_and_the_host_can_come_back() {
     assert_eq!(lab.read(), ["10.1.0.7 at 2"]);
     assert_eq!(lab.write(1, registration(1, HOST, &[at(1)]), KEY), ["ack", "10.1.0.7 at 1"]);
     assert_eq!(spelled(&lab.run(0)), ["2: notify 10.1.0.7 at 1"]);
+}
+
+#[test]
+fn another_nodes_message_is_refused_on_a_connection_too() {
+    let mut lab = connected();
+    let theirs = MapRegister { nonce: 9, ..registration(2, "10.1.0.8", &[at(2)]) };
+    lab.send_register(2, theirs.clone());
+    assert_eq!(lab.write(1, theirs, KEY), ["rejection 4"]);
+    assert_eq!(lab.count("refused-replay"), 1);
 }
 
 #[test]

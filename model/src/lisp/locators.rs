@@ -44,11 +44,11 @@ fn encode_way(locator: &Locator) -> Address {
     }
 }
 
-/// `None` unless it is an RLOC, or a path of unicast RLOCs that may be used.
+/// `None` unless it is an RLOC, or a path of RLOCs without a loop.
 fn decode_way(address: &Address) -> Option<Locator> {
     let Some(hops) = address.path() else { return address.ip().map(Locator::new) };
     let hop = |&PathHop { lookup, probe, strict, ref address }| {
-        Some(Hop { address: address.ip().filter(|&ip| is_unicast(ip))?, lookup, probe, strict })
+        Some(Hop { address: address.ip()?, lookup, probe, strict })
     };
     if hops.len() > Locator::MAX_HOPS {
         return None;
@@ -117,12 +117,13 @@ pub fn decode_mapping(record: &Record) -> Option<Mapping> {
     }
     if is_replication_list(eid) {
         let mut members = members_in(&record.locators);
-        members.retain(|member| !member.address.is_unspecified());
+        members.retain(|member| member.hops().all(|hop| !hop.address.is_unspecified()));
         members.truncate(MAX_REPLICAS);
         return Some(Mapping::positive(eid, members));
     }
     let unicast = |locator: &LocatorRecord| {
-        let way = decode_way(&locator.address).filter(|way| is_unicast(way.address))?;
+        let way = decode_way(&locator.address)
+            .filter(|way| way.hops().all(|hop| is_unicast(hop.address)))?;
         Some(Locator { priority: locator.priority, weight: locator.weight, ..way })
     };
     let mut locators: Vec<_> =

@@ -72,12 +72,17 @@ fn a_path_is_read_bare_or_wrapped_and_one_with_a_loop_is_left_out() {
 
 #[test]
 fn a_replication_list_may_hold_paths() {
-    let members = [Locator::new("192.0.2.1".parse().unwrap()), path(&["192.0.2.9", "192.0.2.2"])];
+    let members = [
+        Locator::new("192.0.2.1".parse().unwrap()),
+        path(&["192.0.2.9", "239.1.1.1", "192.0.2.2"]),
+    ];
     let inside = vec![member_locator(&members)];
     for locators in [inside, members.iter().map(encode_locator).collect()] {
         let mapping = decode_mapping(&record("10.1.0.7->232.1.1.1", locators)).unwrap();
         assert_eq!(mapping.locators, members);
     }
+    let unicast = record("10.2.0.0/16", members.iter().map(encode_locator).collect());
+    assert_eq!(decode_mapping(&unicast).unwrap().locators, members[..1], "no group as a hop");
 }
 
 #[test]
