@@ -1,6 +1,7 @@
 //! The codecs against other implementations' messages, and against hostile bytes.
 
 mod captures;
+mod headers;
 mod hosts;
 mod pairs;
 mod properties;
