@@ -21,24 +21,32 @@ fn without_proxy_replies_the_owning_node_answers() {
 }
 
 #[test]
-fn a_mapping_in_use_is_refreshed_before_it_expires_and_an_unused_one_goes() {
+fn a_mapping_in_use_is_refreshed_or_else_goes_stale_and_an_unused_one_goes() {
     let pair = Pair::start(Fabric::with_map_server(Family::V4), |fabric, n| {
         format!("[mapping]\nttl = 1\n{}{}", fabric.server(), routed_site("lisp", n))
     });
-    let Pair { a, b, .. } = &pair.admitted();
+    let Pair { a, b, fabric } = &pair.admitted();
     a.host.assert_reaches(&b.host);
-    let socket = a.host.udp(&a.host.v4, 0);
+    b.machine.sh(&format!("ip route add blackhole {}", fabric.rloc(100)));
+    let [socket, cut_off] = [a, b].map(|site| site.host.udp(&site.host.v4, 9));
     let left = |eid| a.edge.row("map-cache", 100, eid).map(|row| row["expires_in"].as_u64());
     // A minute is the shortest TTL that the protocol has, so the packets are paced.
     let pace = Duration::from_millis(250);
     let unused_has_expired = || {
         std::thread::sleep(pace);
         socket.send_to(b"still here", (&*b.host.v4, 9))?;
+        cut_off.send_to(b"still here", (&*a.host.v4, 9))?;
         assert!(left(&b.host.v4).is_some(), "the mapping in use has lapsed");
         Ok(left(&b.host.v6).is_none().then(|| left(&b.host.v4)))
     };
     let left = xtr_lab::wait_for("expiry", Duration::from_secs(120), unused_has_expired).unwrap();
     assert!(left.flatten().is_some_and(|seconds| (20..60).contains(&seconds)), "{left:?}");
+
+    eventually("the mapping without a resolver to be stale", || {
+        b.edge.row("map-cache", 100, &a.host.v4).unwrap()["stale"] == true
+    });
+    b.host.assert_ping(&a.host.v4);
+    assert!(b.edge.xtr("show servers").unwrap().contains("unreachable"));
 }
 
 #[test]

@@ -6,6 +6,7 @@ use std::ops::Bound;
 use std::time::{Duration, Instant};
 
 use ahash::{AHashMap, AHashSet};
+use ipnet::IpNet;
 use xtr_model::channel::Command;
 use xtr_model::lisp::{Timed, TokenBucket, is_group, is_replication_list};
 use xtr_model::{Eid, EidAddress, Hop, Iid, Locator, Mapping, Rloc};
@@ -152,12 +153,13 @@ impl Peers {
             || self.table.get(&rloc).is_some_and(|peer| peer.verdict == Verdict::Down)
     }
 
-    /// An IP EID that `rloc` is known to have.
-    pub fn eid_behind(&self, iid: Iid, rloc: Rloc) -> Option<Eid> {
-        let first = (Origin::Resolved, default_route(iid));
-        let &(origin, eid) = self.table.get(&rloc)?.uses.range(first..).next()?;
+    /// An EID that `rloc` is known to have, of the same instance and IP version as `like`.
+    pub fn eid_behind(&self, rloc: Rloc, like: Eid) -> Option<Eid> {
+        let EidAddress::Ip(prefix) = like.address else { return None };
+        let all = Eid::prefix(like.iid, IpNet::new_assert(prefix.addr(), 0));
+        let &(origin, eid) = self.table.get(&rloc)?.uses.range((Origin::Resolved, all)..).next()?;
         let is_ip = matches!(eid.address, EidAddress::Ip(_));
-        (origin == Origin::Resolved && eid.iid == iid && is_ip).then_some(eid)
+        (origin == Origin::Resolved && is_ip && all.covers(&eid)).then_some(eid)
     }
 
     pub fn next_deadline(&self) -> Option<Instant> {
@@ -188,7 +190,7 @@ impl Peers {
 }
 
 fn default_route(iid: Iid) -> Eid {
-    Eid::prefix(iid, ipnet::IpNet::new_assert(Ipv4Addr::UNSPECIFIED.into(), 0))
+    Eid::prefix(iid, IpNet::new_assert(Ipv4Addr::UNSPECIFIED.into(), 0))
 }
 
 /// Where this node may send the traffic of a mapping.

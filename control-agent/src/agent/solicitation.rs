@@ -79,8 +79,7 @@ impl Agent {
         let Some(route) = self.out.route(now, &self.rlocs, itr) else { return };
         let mac_afi = self.settings.mac_afi;
         let request = solicitation(eid, route.local, self.random.random(), mac_afi);
-        let both_forms = both_forms && matches!(eid.address, EidAddress::Ip(_));
-        let second = self.peers.eid_behind(eid.iid, itr).filter(|_| both_forms).map(|theirs| {
+        let second = self.peers.eid_behind(itr, eid).filter(|_| both_forms).map(|theirs| {
             MapRequest { eids: vec![encode_eid(theirs, mac_afi)], ..request.clone() }
         });
         for request in [request].into_iter().chain(second) {

@@ -33,7 +33,7 @@ fn busy_wire(mac_afi: u16) -> Vec<Packet> {
     fabric.up(A, Eid::broadcast(Iid(8010)));
     fabric.up(B, Eid::broadcast(Iid(8010)));
 
-    let extras = "subscribe = true\nlisp-sec = true\nresolver.key = 'resolver-key'\nmap-version = 7\n\
+    let extras = "subscribe = true\nresolver.key = 'resolver-key'\nmap-version = 7\n\
                   echo-nonce = true";
     let vrf = "encap = 'lisp'\nsource-lookup = true\n\
                locators = [{ path = ['2001:db8:ff::9', '198.18.0.4'] }, '198.18.0.4']";
@@ -46,6 +46,8 @@ fn busy_wire(mac_afi: u16) -> Vec<Packet> {
     for eid in ["10.1.0.9", "10.1.9.9", "10.1.1.1->232.1.1.1"].map(routed) {
         fabric.event(C, Event::Miss { eid, source: Some(ip("10.1.1.1")) });
     }
+    fabric.reload(C, &[(IN_MAPPING, "lisp-sec = true\nresolver.key = 'resolver-key'")]);
+    fabric.miss(C, routed("10.1.0.10"));
     fabric.wire.into_iter().chain(fabric.probes).collect()
 }
 
@@ -80,7 +82,7 @@ fn tshark_finds_no_fault_with_any_message() {
         let output = dissect(&wire);
         assert_eq!(output.lines().count(), wire.len());
         let (mut kinds, mut bound_macs) = (BTreeSet::new(), BTreeSet::new());
-        for line in output.lines() {
+        for (line, packet) in output.lines().zip(&wire) {
             let columns: Vec<_> = line.split('\t').collect();
             let [kind, complaint, left_over, bound_mac, levels] = columns[..] else {
                 panic!("{line}");
@@ -88,12 +90,20 @@ fn tshark_finds_no_fault_with_any_message() {
             // tshark 4.0 knows neither the Map-Notify-Ack, nor MACs in a Multicast Info LCAF.
             let list = complaint.starts_with(&format!("Unexpected Source Prefix AFI ({mac_afi})"));
             assert!(complaint.is_empty() || list && !complaint.contains("Malformed"), "{line}");
-            assert!(left_over.is_empty() || kind == "5", "{line}");
+            // Nor does it know LISP-SEC, or the xTR-ID after a subscription.
+            let unknown = match &packet.message {
+                _ if kind == "5" || kind == "8" => None,
+                Message::Request(request) if request.identity.is_some() => Some(24),
+                Message::Reply(MapReply { security: Some(data), .. }) => Some(data.len()),
+                _ => Some(0),
+            };
+            let left_over = left_over.parse().unwrap_or(0);
+            assert!(unknown.is_none_or(|bytes| left_over <= bytes), "{line}");
             assert!(levels.starts_with("128") || !list || kind == "8,1", "{line}");
             kinds.insert(kind);
             bound_macs.insert(bound_mac);
         }
-        assert_eq!(kinds, ["1", "2", "3", "4", "5", "8,1"].into());
+        assert_eq!(kinds, ["1", "2", "3", "4", "5", "8", "8,1"].into());
         assert_eq!(bound_macs, ["", "02:00:00:00:00:07"].into());
     }
 }

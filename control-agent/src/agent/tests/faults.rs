@@ -9,9 +9,13 @@ use crate::agent::requests::MAX_PENDING;
 
 const SEEDS: u64 = 8;
 
-/// One second of packets from A to each host, and the events that they cause.
-fn send_packets(fabric: &mut Fabric, hosts: &[Eid]) {
-    for &host in hosts {
+/// One second of packets from each host and from A to each host, and the events that they cause.
+fn send_packets(fabric: &mut Fabric, hosts: &[Eid], places: [usize; 3]) {
+    for (&host, place) in hosts.iter().zip(places) {
+        // A late Map-Register from its old node looks like a move back, until the host speaks.
+        if !fabric.nodes[place].local.contains_key(&host) {
+            fabric.up(place, host);
+        }
         let next = fabric.next_hops(A, host);
         match [B, C, D].into_iter().find(|&node| next == [rloc(node)]) {
             Some(node) if fabric.nodes[node].local.contains_key(&host) => {}
@@ -44,10 +48,10 @@ fn converges(seed: u64, settings: &[(&str, &str)]) {
         if fabric.lookup(A, prefix).is_none_or(|mapping| mapping.action.is_some()) {
             fabric.miss(A, first_host(prefix));
         }
-        (0..20).for_each(|_| send_packets(&mut fabric, &hosts));
+        (0..20).for_each(|_| send_packets(&mut fabric, &hosts, places));
     }
     (fabric.network.fault_rate, fabric.network.delay) = (0.0, Duration::ZERO);
-    (0..130).for_each(|_| send_packets(&mut fabric, &hosts));
+    (0..130).for_each(|_| send_packets(&mut fabric, &hosts, places));
 
     for (host, place) in hosts.into_iter().zip(places) {
         let found =

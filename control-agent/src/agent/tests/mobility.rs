@@ -115,10 +115,12 @@ fn a_move_is_believed_only_with_the_servers_key() {
 
 #[test]
 fn smrs_repeat_once_a_second_and_the_away_entry_expires() {
-    let (host, behind_c) = (hosts()[0], routed("10.1.5.0/24"));
+    let (host, behind_c) = (hosts()[1], routed("2001:db8:1:5::/64"));
     let mut fabric = settled(host);
-    fabric.up(C, behind_c);
-    fabric.miss(A, routed("10.1.5.1"));
+    for eid in [routed("10.1.5.0/24"), behind_c] {
+        fabric.up(C, eid);
+        fabric.miss(A, first_host(eid));
+    }
     fabric.up(B, host);
     fabric.wire.clear();
     fabric.loses = |packet| packet.to.ip() == rloc(C);

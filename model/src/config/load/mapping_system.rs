@@ -183,3 +183,49 @@ fn probe_interval(field: Field) -> Result<Option<Duration>> {
         milliseconds => Ok(Some(Duration::from_millis(milliseconds))),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::config::Config;
+
+    const SERVER: &str = "[[mapping.server]]\naddress = '192.0.2.100'\nkey = 'k'\n";
+
+    fn parse(text: &str) -> Result<Config, String> {
+        Config::parse(&format!("[underlay]\ninterfaces = ['eth0']\n{text}"))
+            .map_err(|it| it.to_string())
+    }
+
+    #[test]
+    fn a_server_is_a_resolver_by_default_or_for_its_scope() {
+        for (listed, resolve, expected) in [
+            ("", "", &["192.0.2.100"][..]),
+            ("", "resolve = []", &[]),
+            ("resolvers = ['192.0.2.9']", "", &["192.0.2.9"]),
+            ("resolvers = ['192.0.2.9']", "resolve = [{ iid = 1 }]", &["192.0.2.9", "192.0.2.100"]),
+        ] {
+            let mapping =
+                parse(&format!("[mapping]\n{listed}\n{SERVER}{resolve}")).unwrap().mapping;
+            let found: Vec<_> =
+                mapping.unwrap().resolvers.iter().map(ToString::to_string).collect();
+            assert_eq!(found, expected);
+        }
+    }
+
+    #[test]
+    fn options_that_could_not_work_are_refused_with_their_cause() {
+        let unsigned = "subscribe = true\nunsigned-publications = true\nresolver.key = 'k'";
+        for (keys, cause) in [
+            ("lisp-sec = true", "[mapping.resolver]"),
+            ("subscribe = true", "[mapping.resolver]"),
+            ("unsigned-publications = true", "subscribe = true"),
+            (&format!("lisp-sec = true\n{unsigned}"), "keeps out"),
+            ("xtr-id = 'edge-1'", "hexadecimal"),
+            ("map-version = 0", "from 1 to 4095"),
+            ("[probing]\ninterval-ms = 5", "too short"),
+        ] {
+            let error =
+                parse(&format!("[mapping]\nresolvers = ['192.0.2.9']\n{keys}")).unwrap_err();
+            assert!(error.contains(cause), "{keys}: {error}");
+        }
+    }
+}
