@@ -15,6 +15,7 @@ mod kernel_peer;
 mod lifecycle;
 mod mapping_system;
 mod mobility;
+mod observation;
 mod oor_peer;
 mod operator;
 mod policy;

@@ -21,6 +21,7 @@ fn each_view_shows_the_node_as_a_table_and_as_json() {
         ("database", "100 10.1.0.10/32 - 198.18.0.1 registered 198.18.0.100"),
         ("neighbors", "host 100 10.1.0.10 02:00:00:00:01:0a eth1 - lan1 0 reachable"),
         ("neighbors", "next-hop - 198.18.0.2"),
+        ("instances", "100 100 red routed 2 2"),
         ("away", "IID EID NOW AT EXPIRES"),
         ("policy", "default any any any any permit"),
     ] {
@@ -35,10 +36,11 @@ fn each_view_shows_the_node_as_a_table_and_as_json() {
     assert_eq!(edge.view("away"), json!([]));
     let mut row = edge.row("map-cache", 100, &b.host.v4).unwrap();
     assert!(row["expires_in"].take().as_u64() > Some(86_000));
+    assert!(row["age"].take().as_u64().is_some_and(|age| age < 300));
     let locators = json!([{ "address": "198.18.0.2", "priority": 1, "weight": 100 }]);
     let expected = json!({
         "iid": 100, "eid": "10.2.0.20/32", "locators": locators,
-        "source": "resolved", "expires_in": null, "stale": false,
+        "source": "resolved", "expires_in": null, "age": null, "stale": false,
     });
     assert_eq!(row, expected);
 

@@ -9,6 +9,8 @@ use clap_complete::Shell;
 use xtr_model::channel::Filter;
 use xtr_model::{EidAddress, Iid};
 
+use crate::observe::{Capture, Trace};
+
 /// A wrong command line that the parser cannot tell.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
@@ -81,6 +83,22 @@ pub enum Command {
   sudo xtr clear map-cache 10.2.0.10 --iid 100
   sudo xtr clear counters")]
     Clear(Clear),
+    /// Say what happens to a packet from one address to another, step by step
+    #[command(after_help = "Examples:
+  sudo xtr trace 10.1.0.10 10.2.0.20 --port 443
+  sudo xtr trace 10.2.0.20 10.1.0.10 --peer 198.51.100.2 --sgt 20
+  sudo xtr trace --live --host 10.2.0.20 --count 5
+  sudo xtr trace --live --dropped
+
+A made-up packet is never sent, and changes nothing.")]
+    Trace(Trace),
+    /// Write packets as pcapng: as they arrive, as they leave, and as they are dropped
+    #[command(after_help = "Examples:
+  sudo xtr capture -w office.pcapng --host 10.1.0.10
+  sudo xtr capture -w - --dropped | wireshark -k -i -
+
+A dropped packet has its reason as a comment.")]
+    Capture(Capture),
     /// Watch a running node's rates, drops, misses and locators
     #[command(after_help = "Examples:
   sudo xtr top -c edge.toml
@@ -181,6 +199,8 @@ pub enum ShowView {
     Servers,
     /// Each interface's segments and traffic
     Ports,
+    /// Each VRF and bridged segment, and its tunnel traffic
+    Instances,
     /// Group policy rules and their hits
     Policy,
 }
@@ -280,7 +300,7 @@ impl Demo {
     pub const DEFAULT_NAME: &str = "xtr-demo";
 }
 
-fn seconds(text: &str) -> Result<Duration, &'static str> {
+pub fn seconds(text: &str) -> Result<Duration, &'static str> {
     let seconds = text.parse().ok().filter(|seconds| (0.001..=3600.0).contains(seconds));
     seconds.map(Duration::from_secs_f64).ok_or("give a number of seconds from 0.001 to 3600")
 }

@@ -11,6 +11,7 @@ mod logging;
 mod manual;
 mod metrics;
 mod node;
+mod observe;
 mod output;
 mod query;
 mod reload;
@@ -62,6 +63,8 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Reload(file) => reload::run(&file.config)?,
         Command::Show(options) => show::run(&options)?,
         Command::Clear(options) => clear::run(&options)?,
+        Command::Trace(options) => observe::trace::run(&options)?,
+        Command::Capture(options) => observe::capture::run(&options)?,
         Command::Top(options) => top::run(&options)?,
         Command::Lig(options) => lig::run(&options)?,
         Command::Completions { shell } => manual::completions(shell)?,

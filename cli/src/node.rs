@@ -7,8 +7,8 @@ use serde::Serialize;
 use xtr_model::channel::{Filter, View};
 use xtr_model::config::Config;
 use xtr_model::views::{
-    AgentCounters, AgentStatus, Counters, ForwarderStatus, InterfaceStatus, LocatorRow,
-    MapCacheRow, PortRow, ServerRow,
+    AgentCounters, AgentStatus, Counters, ForwarderStatus, InstanceRow, InterfaceStatus,
+    LocatorRow, MapCacheRow, PortRow, ServerRow,
 };
 
 use crate::query::Endpoint;
@@ -35,6 +35,7 @@ pub struct Snapshot {
     pub forwarder: Option<ForwarderStatus>,
     pub packets: Option<Counters>,
     pub ports: Vec<PortRow>,
+    pub instances: Vec<InstanceRow>,
     pub agent: Option<AgentStatus>,
     pub control: AgentCounters,
     /// Those in trouble first.
@@ -89,6 +90,8 @@ impl RunningNode {
             snapshot.forwarder = Some(status);
             snapshot.packets = self.forwarder.row(View::Counters).ok();
             snapshot.ports = self.forwarder.rows(View::Ports).unwrap_or_default();
+            snapshot.instances = self.forwarder.rows(View::Instances).unwrap_or_default();
+            snapshot.instances.sort_by_key(|row| row.iid);
         }
         if let Ok(status) = self.agent.row(View::Status) {
             snapshot.agent = Some(status);

@@ -59,6 +59,11 @@ impl Endpoint {
         self.ask(&Open::Query { version: VERSION, view, filter }, QUERY_TIMEOUT)
     }
 
+    /// The rows of any other request.
+    pub fn follow<Row>(&self, request: &Open) -> Result<Answer<Row>> {
+        self.ask(request, QUERY_TIMEOUT)
+    }
+
     pub fn rows<Row: DeserializeOwned>(&self, view: View) -> Result<Vec<Row>> {
         self.stream(view, Filter::default())?.collect()
     }

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
+use crate::observation::{PacketFilter, WhatIf};
 use crate::{Eid, EidAddress, Iid, MacAddr, Mapping, Rloc};
 
 /// Rises only when an existing message changes its meaning. Unknown types and fields are skipped.
@@ -44,6 +45,20 @@ pub enum Open {
     },
     /// Read the configuration file again, and apply all of it or none. The answer has no rows.
     Reload { version: u32 },
+    /// Trace a made-up packet. The answer is one [`crate::observation::Observed::Trace`].
+    Trace { version: u32, packet: WhatIf },
+    /// Trace real packets until the client leaves. There is one live trace or capture at a time.
+    LiveTrace {
+        version: u32,
+        #[serde(default)]
+        filter: PacketFilter,
+    },
+    /// Copy real packets until the client leaves.
+    Capture {
+        version: u32,
+        #[serde(default)]
+        filter: PacketFilter,
+    },
     /// Forget what a view lists, or zero the counters. The answer's `end` says how many entries went.
     Clear {
         version: u32,
@@ -99,6 +114,8 @@ pub enum View {
     Servers,
     /// The forwarder.
     Ports,
+    /// The forwarder.
+    Instances,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -7,6 +7,7 @@ mod eid;
 mod ids;
 pub mod lisp;
 mod mapping;
+pub mod observation;
 pub mod views;
 
 pub use eid::{Eid, EidAddress, Flow};

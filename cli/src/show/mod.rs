@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use xtr_model::channel::{Filter, View};
 use xtr_model::views::{
-    AwayRow, DatabaseRow, LocatorRow, NeighborRow, PolicyRow, PortRow, ServerRow,
+    AwayRow, DatabaseRow, InstanceRow, LocatorRow, NeighborRow, PolicyRow, PortRow, ServerRow,
 };
 
 pub use rows::destination;
@@ -41,6 +41,7 @@ pub fn run(options: &Show) -> Result<()> {
         Locators => listing.ask::<LocatorRow>(&node.agent, View::Locators),
         Servers => listing.ask::<ServerRow>(&node.agent, View::Servers),
         Ports => listing.ask::<PortRow>(&node.forwarder, View::Ports),
+        Instances => listing.ask::<InstanceRow>(&node.forwarder, View::Instances),
         Policy => listing.ask::<PolicyRow>(&node.forwarder, View::Policy),
     }
 }

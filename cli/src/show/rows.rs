@@ -2,8 +2,8 @@
 
 use xtr_model::config::PolicyRule;
 use xtr_model::views::{
-    AwayRow, DatabaseRow, LocatorRow, MapCacheRow, NeighborRow, PolicyRow, PortRow, PortSegment,
-    ServerRow,
+    AwayRow, DatabaseRow, InstanceRow, LocatorRow, MapCacheRow, NeighborRow, PolicyRow, PortRow,
+    PortSegment, ServerRow,
 };
 use xtr_model::{Locator, Mapping, Rloc};
 
@@ -232,6 +232,28 @@ impl Selected for PortRow {
         self.interface.name == port
     }
 }
+
+impl Listed for InstanceRow {
+    const HEADINGS: &[&str] = &["IID", "VNI", "NAME", "KIND", "ENCAPSULATED", "DECAPSULATED"];
+
+    fn cells(&self) -> Vec<String> {
+        let Self { iid, vni, name, kind, encapsulated, decapsulated } = self;
+        vec![
+            iid.to_string(),
+            vni.to_string(),
+            name.clone(),
+            kind.clone(),
+            encapsulated.to_string(),
+            decapsulated.to_string(),
+        ]
+    }
+
+    fn order(&self) -> impl Ord + use<> {
+        self.iid
+    }
+}
+
+impl Selected for InstanceRow {}
 
 impl Listed for PolicyRow {
     const HEADINGS: &[&str] = &["RULE", "FROM", "TO", "PROTOCOL", "PORTS", "ACTION", "HITS"];

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::time::Instant;
 
-use xtr_model::views::{Counters, PortRow};
+use xtr_model::views::{Counters, InstanceRow, PortRow};
 
 use super::census::Census;
 use crate::node::{Snapshot, is_usable, is_working, link_state};
@@ -134,16 +134,26 @@ impl Board {
     }
 
     pub fn instances(&self) -> Panel {
-        let lines = self.census.iter().map(|(iid, population)| {
+        let lines = self.now.views.instances.iter().map(|InstanceRow { iid, .. }| {
+            let rate = |read: fn(&InstanceRow) -> u64| {
+                short(self.rate(|views| {
+                    let at = views.instances.binary_search_by_key(iid, |row| row.iid).ok()?;
+                    Some(read(&views.instances[at]))
+                }))
+            };
+            let (hosts, mappings) =
+                self.census.get(iid).map_or((0, 0), |it| (it.hosts, it.mappings));
             calm(vec![
                 iid.to_string(),
-                population.hosts.to_string(),
-                population.mappings.to_string(),
+                hosts.to_string(),
+                mappings.to_string(),
+                rate(|row| row.encapsulated),
+                rate(|row| row.decapsulated),
             ])
         });
         Panel {
             title: "Instances",
-            headings: &["IID", "HOSTS", "MAPPINGS"],
+            headings: &["IID", "HOSTS", "MAPS", "ENCAP/s", "DECAP/s"],
             lines: lines.collect(),
         }
     }

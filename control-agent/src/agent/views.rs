@@ -54,6 +54,7 @@ impl Agent {
             mapping: self.paths.forwarded(eid, Some(entry)).unwrap_or(&entry.mapping).clone(),
             source: MappingSource::Resolved,
             expires_in: Some(if stale { 0 } else { (entry.expires - now).as_secs() }),
+            age: Some((now - entry.stored).as_secs()),
             stale,
         })
     }

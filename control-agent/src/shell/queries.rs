@@ -102,7 +102,12 @@ impl Client {
             Ok(Open::Reload { version: VERSION }) => {
                 self.shared.reload().await.map(|()| 0).map_err(|error| error.to_string())
             }
-            Ok(Open::Hello { .. }) => Err("this is the agent's socket, not the forwarder's".into()),
+            Ok(
+                Open::Hello { .. }
+                | Open::Trace { .. }
+                | Open::LiveTrace { .. }
+                | Open::Capture { .. },
+            ) => Err("this is the agent's socket, not the forwarder's".into()),
             Ok(
                 Open::Query { version, .. }
                 | Open::Clear { version, .. }

@@ -30,6 +30,8 @@ pub enum Role {
     ControlPlane,
     /// It has asked for a reload, which waits for the end of the turn.
     Reloading,
+    /// It reads a capture or a live trace.
+    Observing,
     /// It is closed once its answer is written.
     Answered,
     Closed,
@@ -53,9 +55,13 @@ impl Client {
         channel::encode(message, &mut self.output);
     }
 
+    pub fn has_room(&self) -> bool {
+        self.backlog() < LISTING_BACKLOG
+    }
+
     /// Its listing, if it is ready for more of that.
     pub fn take_listing(&mut self) -> Option<Listing> {
-        let has_room = self.backlog() < LISTING_BACKLOG;
+        let has_room = self.has_room();
         self.listing.take_if(|_| has_room).inspect(|_| self.last_active = Instant::now())
     }
 
@@ -80,7 +86,7 @@ impl Client {
     }
 
     fn may_speak(&self) -> bool {
-        matches!(self.role, Role::New | Role::ControlPlane)
+        matches!(self.role, Role::New | Role::ControlPlane | Role::Observing)
     }
 
     fn backlog(&self) -> usize {
@@ -185,7 +191,8 @@ impl Clients {
 
     pub fn close_idle(&mut self) {
         self.all.retain(|client| {
-            client.role == Role::ControlPlane || client.last_active.elapsed() < IDLE_LIMIT
+            matches!(client.role, Role::ControlPlane | Role::Observing)
+                || client.last_active.elapsed() < IDLE_LIMIT
         });
     }
 }

@@ -8,6 +8,7 @@ use xtr_model::views::MappingSource;
 use super::Keeper;
 use super::clients::Role;
 use super::listing::Purpose;
+use crate::pipeline::observe;
 use crate::tables::{Address, SiteStatus, TableError, Topology};
 
 impl Keeper {
@@ -22,7 +23,7 @@ impl Keeper {
                 match self.clients.all[index].role {
                     Role::New => self.open(index, line),
                     Role::ControlPlane => self.obey(index, line),
-                    Role::Reloading | Role::Answered | Role::Closed => break,
+                    Role::Reloading | Role::Observing | Role::Answered | Role::Closed => break,
                 }
             }
         }
@@ -54,9 +55,19 @@ impl Keeper {
                 self.answer_query(index, view, filter)
             }
             Ok(Open::Clear { version: VERSION, view, filter }) => self.clear(index, view, filter),
+            Ok(Open::Trace { version: VERSION, packet }) => self.answer_what_if(index, &packet),
+            Ok(Open::LiveTrace { version: VERSION, filter }) => {
+                self.observe(index, observe::Purpose::Trace, filter)
+            }
+            Ok(Open::Capture { version: VERSION, filter }) => {
+                self.observe(index, observe::Purpose::Capture, filter)
+            }
             Ok(Open::Reload { version: VERSION }) => client.role = Role::Reloading,
             Ok(
                 Open::Query { version, .. }
+                | Open::Trace { version, .. }
+                | Open::LiveTrace { version, .. }
+                | Open::Capture { version, .. }
                 | Open::Reload { version }
                 | Open::Clear { version, .. },
             ) => client.send(&Reply::<()>::Error(other_version(version))),
@@ -69,9 +80,8 @@ impl Keeper {
             Ok(Open::Hello { version }) => {
                 client.send(&Event::Error { message: other_version(version) })
             }
-            Err(error) => client.send(&Event::Error {
-                message: format!("expected hello, query, clear or reload: {error}"),
-            }),
+            Err(error) => client
+                .send(&Event::Error { message: format!("the first line is no request: {error}") }),
         }
     }
 

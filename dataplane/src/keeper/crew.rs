@@ -13,6 +13,7 @@ use crate::io::interface::Attached;
 use crate::io::pool::Pool;
 use crate::io::umem::Umem;
 use crate::io::{cpus, privileges};
+use crate::pipeline::observe::Observer;
 use crate::pipeline::{Counters, Notice, Pipeline};
 use crate::tables::{Renumbering, Tables};
 use crate::worker::{BUFFERS_FOR_RELAY, BUFFERS_PER_WORKER, Mail, Orders, Worker};
@@ -30,6 +31,8 @@ pub struct Crew {
     pub notices: Arc<ArrayQueue<Notice>>,
     pub counters: Vec<Arc<Counters>>,
     pub pool: Pool,
+    /// For the next [`Self::deal`].
+    pub observer: Option<Arc<Observer>>,
     threads: Vec<JoinHandle<()>>,
     umem: &'static Umem,
     settings: Workers,
@@ -73,6 +76,7 @@ impl Crew {
             notices: model.notice_queue.clone(),
             counters: Vec::new(),
             pool: Pool::new(buffers),
+            observer: None,
             threads: Vec::new(),
             umem,
             settings: settings.clone(),
@@ -141,7 +145,7 @@ impl Crew {
             .map(|worker| Orders {
                 mail: mail.clone(),
                 tables: tables.clone(),
-                pipeline: model.sibling(),
+                pipeline: model.sibling().observed_by(self.observer.clone()),
                 renumbering: renumbering.clone(),
                 senders: interfaces.iter().map(|it| sender(it, worker, count)).collect(),
                 sockets: Vec::new(),

@@ -135,7 +135,8 @@ impl Keeper {
         match (purpose, source, mapping.eid.address) {
             (Purpose::Replay, MappingSource::Resolved, _) => client.send(&Event::Cached(mapping)),
             (Purpose::Mappings { with_resolved }, ..) if with_resolved || !is_resolved => {
-                let row = MapCacheRow { mapping, source, expires_in: None, stale: false };
+                let row =
+                    MapCacheRow { mapping, source, expires_in: None, age: None, stale: false };
                 client.send(&Reply::Row(row));
             }
             (Purpose::ClearMappings { with_resolved: true }, MappingSource::Resolved, _) => {

@@ -12,6 +12,7 @@ mod links;
 mod listing;
 mod memberships;
 mod notices;
+mod observation;
 mod recall;
 mod relay;
 mod reload;
@@ -45,6 +46,7 @@ use self::clients::Clients;
 use self::hosts::{Hosts, Whereabouts};
 use self::learned::Learned;
 use self::memberships::Memberships;
+use self::observation::Observation;
 use self::recall::Recall;
 use self::state_file::StateFile;
 use self::tally::Baseline;
@@ -83,6 +85,7 @@ pub struct Keeper {
     memberships: Memberships,
     state_file: StateFile,
     clients: Clients,
+    observation: Option<Observation>,
     outbox: Outbox,
     /// For the packets that the keeper makes or ends.
     counters: Counters,
@@ -122,6 +125,7 @@ impl Keeper {
             border: Border::new(&mut writer)?,
             memberships: Memberships::default(),
             clients: Clients::new(listener),
+            observation: None,
             outbox: Outbox::default(),
             counters: Counters::new_zeroed(),
             baseline: Baseline::default(),
@@ -187,6 +191,7 @@ impl Keeper {
         }
         self.read_notices(now);
         self.serve_clients(&ready.clients);
+        self.serve_observer(now)?;
         self.recall.ask(&self.tables.topology, &self.hosts, now, &mut self.outbox.frames);
         if now >= self.next_tick {
             self.tick(now);
@@ -210,10 +215,14 @@ impl Keeper {
         let mail = &self.workers.mail;
         mail.keeper.listen();
         let is_idle = self.workers.notices.is_empty() && mail.to_relay.is_empty();
-        let deadline = [self.recall.deadline(), self.border.deadline()]
-            .into_iter()
-            .flatten()
-            .fold(self.next_tick, Duration::min);
+        let deadline = [
+            self.recall.deadline(),
+            self.border.deadline(),
+            self.observation.as_ref().map(|it| it.due),
+        ]
+        .into_iter()
+        .flatten()
+        .fold(self.next_tick, Duration::min);
         let pause = if is_idle {
             deadline.saturating_sub(self.started.elapsed()) + Duration::from_millis(1)
         } else {

@@ -119,7 +119,8 @@ impl Keeper {
     }
 
     fn switch_to(&mut self, Prepared { config, writer, added, devices }: Prepared) -> Result<()> {
-        let registered = self.registrations();
+        let (registered, carried) = (self.registrations(), self.instances());
+        self.remember_table_count();
         let old = std::mem::replace(&mut self.writer, writer);
         self.tables = self.writer.tables().clone();
         let renumbering = Renumbering::between(&old.tables().topology, &self.tables.topology);
@@ -134,7 +135,9 @@ impl Keeper {
         let (now, hits) = (self.started.elapsed(), self.rule_hits_for(&config.policy));
         let has_new_rules = config.policy != self.config.policy;
         self.config = config;
+        self.renew_observer();
         self.change_over(&Arc::new(renumbering), now)?;
+        self.set_instance_traffic(carried);
         if has_new_rules {
             self.set_rule_hits(&hits);
         }

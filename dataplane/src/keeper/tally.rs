@@ -3,12 +3,13 @@
 
 use ahash::AHashMap;
 use xtr_model::channel::View;
-use xtr_model::config::Policy;
-use xtr_model::views::{self, Buffers};
+use xtr_model::config::{Instance, Policy};
+use xtr_model::views::{self, Buffers, InstanceRow};
 
 use super::Keeper;
 use crate::io::interface::Attached;
 use crate::pipeline::{Counters, DropReason};
+use crate::tables::TableId;
 
 /// Packets and bytes received, packets and bytes sent, and ring drops.
 pub type Traffic = [u64; 5];
@@ -20,6 +21,10 @@ pub struct Baseline {
     /// For each rule, then the default. It wraps where a rule brought hits from another place.
     rule_hits: Vec<u64>,
     traffic: AHashMap<String, Traffic>,
+    /// For each table; it wraps likewise.
+    tunnelled: Vec<[u64; 2]>,
+    /// The most tables that earlier configurations had, whose counts are still in the totals.
+    most_tables: usize,
     /// Of the interfaces that a reload has removed.
     past_ring_drops: u64,
 }
@@ -68,6 +73,7 @@ impl Keeper {
             self.set_rule_hits(&vec![0; self.config.policy.rules.len() + 1]);
         }
         if view == View::Counters {
+            self.set_instance_traffic(Vec::new());
             let mut now = self.counters_since(&views::Counters::default());
             // The packets that are held have yet to leave, so they still count as having come.
             now.rx = now.rx.saturating_sub(now.held);
@@ -88,6 +94,59 @@ impl Keeper {
         self.baseline.rule_hits = hits.iter().enumerate().map(base).collect();
     }
 
+    pub(super) fn instances(&self) -> Vec<InstanceRow> {
+        let topology = &self.tables.topology;
+        let routed = topology.vrfs.iter().map(|vrf| (vrf.id, &vrf.config.name, "routed"));
+        let bridged = topology.segments.iter().map(|it| (it.id, &it.config.name, "bridged"));
+        let row = |(table, name, kind): (TableId, &String, &str)| {
+            let Instance { iid, vni, .. } = topology.instance(table)?;
+            let (whole, base) = (
+                self.tunnelled(table),
+                self.baseline.tunnelled.get(table.index()).unwrap_or(&[0; 2]),
+            );
+            let [encapsulated, decapsulated] = [0, 1].map(|way| whole[way].wrapping_sub(base[way]));
+            Some(InstanceRow {
+                iid,
+                vni: vni.get(),
+                name: name.clone(),
+                kind: kind.to_owned(),
+                encapsulated,
+                decapsulated,
+            })
+        };
+        routed.chain(bridged).filter_map(row).collect()
+    }
+
+    /// Makes each instance's counts those of its row, or zero.
+    pub(super) fn set_instance_traffic(&mut self, rows: Vec<InstanceRow>) {
+        let topology = &self.tables.topology;
+        let mut bases: Vec<_> = (0..topology.table_count())
+            .map(|index| self.tunnelled(TableId(index as u16)))
+            .collect();
+        for row in rows {
+            if let Some([sent, received]) =
+                topology.table_of_iid(row.iid).map(|table| &mut bases[table.index()])
+            {
+                (*sent, *received) =
+                    (sent.wrapping_sub(row.encapsulated), received.wrapping_sub(row.decapsulated));
+            }
+        }
+        self.baseline.tunnelled = bases;
+    }
+
+    /// Call before the tables are replaced.
+    pub(super) fn remember_table_count(&mut self) {
+        self.baseline.most_tables =
+            self.baseline.most_tables.max(self.tables.topology.table_count());
+    }
+
+    fn tunnelled(&self, table: TableId) -> [u64; 2] {
+        [
+            self.total(|it| it.encapsulated(table).get()),
+            self.total(|it| it.decapsulated(table).get()),
+        ]
+    }
+
     fn total(&self, read: impl Fn(&Counters) -> u64) -> u64 {
         self.workers.counters.iter().map(|worker| read(worker)).sum::<u64>() + read(&self.counters)
     }
@@ -101,6 +160,10 @@ impl Keeper {
         let worker_rx = (self.workers.counters.iter().enumerate())
             .map(|(index, worker)| worker.rx.get() - base.worker_rx.get(index).unwrap_or(&0));
         let pool = &self.workers.pool;
+        let tables = || {
+            (0..self.baseline.most_tables.max(self.tables.topology.table_count()))
+                .map(|index| TableId(index as u16))
+        };
         views::Counters {
             rx: self.total(|it| it.rx.get()) - base.rx,
             tx: self.total(|it| it.tx.get()) - base.tx,
@@ -108,8 +171,10 @@ impl Keeper {
             generated: self.total(|it| it.generated.get()) - base.generated,
             consumed: self.total(|it| it.consumed.get()) - base.consumed,
             held: self.total(|it| it.held.get()),
-            encapsulated: self.total(|it| it.encapsulated.get()) - base.encapsulated,
-            decapsulated: self.total(|it| it.decapsulated.get()) - base.decapsulated,
+            encapsulated: tables().map(|table| self.tunnelled(table)[0]).sum::<u64>()
+                - base.encapsulated,
+            decapsulated: tables().map(|table| self.tunnelled(table)[1]).sum::<u64>()
+                - base.decapsulated,
             answered: self.total(|it| it.answered.get()) - base.answered,
             ring_drops: (ring_drops + self.baseline.past_ring_drops)
                 .saturating_sub(base.ring_drops),

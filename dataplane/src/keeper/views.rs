@@ -44,6 +44,7 @@ impl Keeper {
             View::Counters => return self.send_rows(index, vec![self.counter_totals()]),
             View::Policy => return self.send_rows(index, self.policy()),
             View::Ports => return self.send_rows(index, self.ports(filter)),
+            View::Instances => return self.send_rows(index, self.instances()),
             View::Neighbors => Purpose::Neighbors,
             View::MapCache => Purpose::Mappings { with_resolved: true },
             View::OwnMappings => Purpose::Mappings { with_resolved: false },
@@ -66,7 +67,9 @@ impl Keeper {
                 Purpose::ClearMappings { with_resolved: !self.clients.has_control_plane() }
             }
             View::OwnMappings => Purpose::ClearMappings { with_resolved: false },
-            View::Status => return self.refuse(index, "the status cannot be cleared"),
+            View::Status | View::Instances => {
+                return self.refuse(index, "this view cannot be cleared");
+            }
             View::Database | View::Away | View::Locators | View::Servers => {
                 return self.refuse(index, "the agent has this view");
             }
@@ -74,13 +77,13 @@ impl Keeper {
         self.clients.all[index].listing = Some(self.listing(purpose, filter));
     }
 
-    fn send_rows<Row: Serialize>(&mut self, index: usize, rows: Vec<Row>) {
+    pub(super) fn send_rows<Row: Serialize>(&mut self, index: usize, rows: Vec<Row>) {
         let client = &mut self.clients.all[index];
         rows.iter().for_each(|row| client.send(&Reply::Row(row)));
         client.send(&Reply::<()>::End(rows.len() as u64));
     }
 
-    fn refuse(&mut self, index: usize, why: &str) {
+    pub(super) fn refuse(&mut self, index: usize, why: &str) {
         self.clients.all[index].send(&Reply::<()>::Error(why.to_owned()));
     }
 

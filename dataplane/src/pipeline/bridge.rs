@@ -8,6 +8,7 @@ use xtr_wire::tunnel::{GroupTag, Payload};
 
 use super::encap::{self, Outer};
 use super::job::{Job, Via};
+use super::observe::Decision;
 use super::{DropReason, Flood, Notice, Origin, Packet, Pass, Patience, Step, Verdict};
 use crate::tables::{Address, Lookup, Route, Segment, Target};
 
@@ -64,13 +65,24 @@ impl Pass<'_> {
             return self.start_flood(packet, job, segment);
         }
         let entry = destination.entry(&self.view, job.table);
+        self.note(Decision::Lookup {
+            table: job.table,
+            address: Address::Mac(destination),
+            tag: job.tag,
+            found: entry,
+        });
         if let Some(station) = self.view.host(entry.local) {
+            self.note(Decision::Host {
+                port: station.port(),
+                mac: destination,
+                sgt: station.sgt(),
+            });
             if job.port() == Some(station.port()) {
                 return Err(DropReason::SamePort.into());
             }
             self.enforce_on_frame(segment, job.tag, Some(station.sgt()), job.inner(packet))?;
             unwrap_frame(packet, job)?;
-            self.counters.decapsulated.add(job.is_from_tunnel().into());
+            self.counters.decapsulated(job.table).add(job.is_from_tunnel().into());
             return encap::send_frame(
                 self.view.topology,
                 packet,
@@ -108,7 +120,7 @@ impl Pass<'_> {
             outer.ttl = ttl.checked_sub(1).filter(|&ttl| ttl > 0).ok_or(DropReason::Loop)?;
         }
         unwrap_frame(packet, job)?;
-        self.counters.encapsulated.add(1);
+        self.counters.encapsulated(job.table).add(1);
         Ok(encap::encapsulate(packet, tunnel, outer))
     }
 
@@ -162,7 +174,7 @@ impl Pass<'_> {
             self.fit_flood(packet, job)?;
         } else {
             self.check_binding(segment, job.inner(packet));
-            self.counters.decapsulated.add(1);
+            self.counters.decapsulated(job.table).add(1);
         }
         unwrap_frame(packet, job)?;
         // Split horizon: what came from the fabric never goes back to it.

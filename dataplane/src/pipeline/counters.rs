@@ -2,10 +2,11 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use xtr_model::config::Policy;
+use xtr_model::config::{Config, Policy};
 use zerocopy::FromZeros;
 
 use super::DropReason;
+use crate::tables::TableId;
 
 #[derive(FromZeros)]
 pub struct Counter(AtomicU64);
@@ -36,18 +37,28 @@ pub struct Counters {
     pub generated: Counter,
     pub consumed: Counter,
     pub held: Counter,
-    pub encapsulated: Counter,
-    pub decapsulated: Counter,
+
     pub answered: Counter,
     /// Free buffers in this thread's cache, and those lent to its sockets in each direction.
     pub buffers_cached: Counter,
     pub buffers_receiving: Counter,
     pub buffers_sending: Counter,
+    /// Packets encapsulated and decapsulated, for each table.
+    tunnelled: [[Counter; 2]; Config::MAX_INSTANCES],
     drops: [Counter; DropReason::ALL.len()],
     rule_hits: [Counter; Policy::MAX_RULES + 1],
 }
 
 impl Counters {
+    #[inline(always)]
+    pub fn encapsulated(&self, table: TableId) -> &Counter {
+        &self.tunnelled[table.index() % Config::MAX_INSTANCES][0]
+    }
+
+    #[inline(always)]
+    pub fn decapsulated(&self, table: TableId) -> &Counter {
+        &self.tunnelled[table.index() % Config::MAX_INSTANCES][1]
+    }
     #[inline(always)]
     pub fn drops(&self, reason: DropReason) -> &Counter {
         &self.drops[reason as usize]

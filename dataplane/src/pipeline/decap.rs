@@ -14,6 +14,7 @@ use xtr_wire::udp::UdpHeader;
 use super::ingress::finish_checksum;
 use super::job::{Job, Via};
 use super::neighbor::Message;
+use super::observe::Decision;
 use super::route::Routable;
 use super::{DropReason, Notice, Packet, Pass, Sender, Step, Verdict};
 use crate::tables::{InterfaceId, Local, Lookup, Segment, TableId, View};
@@ -56,6 +57,7 @@ impl Pass<'_> {
         let (header, inner) =
             TunnelHeader::parse(family(topology.underlay.udp_ports, port), payload)?;
         let table = topology.table_of_vni(header.vni).ok_or(DropReason::UnknownVni)?;
+        self.note(Decision::Instance(table));
         let at = inner.as_ptr().addr() - packet.buffer.as_ptr().addr();
         let job = Job { via, tag: header.tag, table, span: at..at + inner.len() };
         if self.view.wants_hints()

@@ -96,7 +96,7 @@ impl Pass<'_> {
                 copier.copy(|copy| {
                     let room = encap::room(tunnel, Payload::Ethernet, flood.tag);
                     let oversize = Oversize::of_frame(frame, room)?;
-                    counters.encapsulated.add(1);
+                    counters.encapsulated(segment.id).add(1);
                     Ok(encap::encapsulate(copy, tunnel, outer).fragmenting(oversize))
                 });
             }

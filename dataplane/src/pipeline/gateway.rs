@@ -11,6 +11,7 @@ use zerocopy::IntoBytes;
 
 use super::ingress::{is_for_dhcp_server, is_link_scoped};
 use super::job::{Job, Via};
+use super::observe::Decision;
 use super::route::{Routable, is_routable};
 use super::{DropReason, Origin, Packet, Pass, Step, Verdict, encap};
 
@@ -125,6 +126,8 @@ impl Pass<'_> {
         }
         // The buffer goes on as a new packet, so the old one is counted here.
         self.counters.drops(reason).add(1);
+        self.note(Decision::Refused(reason));
+        self.observer.inspect(|observer| observer.capture(packet, reason.into()));
         self.counters.generated.add(1);
         let quoted = bytes.len().min(icmp::max_error_len::<Ip>() - Ip::LEN - IcmpHeader::LEN);
         self.send_back(packet, job, 0..quoted, IcmpHeader::error::<Ip>(error), (source, &ip))

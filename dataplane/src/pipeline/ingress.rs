@@ -13,6 +13,7 @@ use xtr_wire::{Header, dhcp};
 use zerocopy::IntoBytes;
 
 use super::job::{Job, Via};
+use super::observe::Decision;
 use super::route::{Routable, is_routable};
 use super::{DropReason, Notice, Origin, Packet, Pass, Sender, Step, Verdict, encap};
 use crate::tables::{Interface, Local, Lookup, Port, PortId, Segment};
@@ -36,6 +37,7 @@ impl Pass<'_> {
     }
 
     fn handle_frame(&mut self, packet: &mut Packet<'_>, port: &Port) -> Step<Verdict> {
+        self.note(Decision::Port(port.id));
         let topology = self.view.topology;
         let segment = topology.segment_of(port);
         let (&ethernet, _) = EthernetHeader::split(packet.bytes()).ok_or(DropReason::Malformed)?;

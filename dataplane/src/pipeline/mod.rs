@@ -18,6 +18,7 @@ mod limits;
 mod multicast;
 mod neighbor;
 mod notices;
+pub(crate) mod observe;
 mod packet;
 mod peer_neighbor;
 mod policy;
@@ -51,11 +52,12 @@ use self::express::{Context, Deferred};
 use self::job::Job;
 use self::limits::{ANSWERS_PER_SECOND, ERRORS_PER_SECOND, SourceLimits};
 use self::notices::Notices;
+use self::observe::{Decision, Observer, Record};
 use self::policy::FragmentLog;
 use self::screen::AllowList;
 use self::shares::Shares;
 use crate::rcu::Reader;
-use crate::tables::{PortId, Tables, View};
+use crate::tables::{InterfaceId, PortId, Tables, View};
 
 /// The most packets in one call to [`Pipeline::process`].
 pub const BATCH: usize = 256;
@@ -90,6 +92,7 @@ struct State {
     answers: Box<Shares>,
     errors: Box<Shares>,
     fragments: FragmentLog,
+    observer: Option<Arc<Observer>>,
 }
 
 /// What the general path works with during one batch.
@@ -103,7 +106,9 @@ struct Pass<'a> {
     fragments: &'a mut FragmentLog,
     now: Duration,
     attempt: Attempt,
-    /// These two are about the packet in hand.
+    observer: Option<&'a Observer>,
+    /// These three are about the packet in hand.
+    record: Option<Box<Record>>,
     sender: Sender,
     oversize: Option<Oversize>,
 }
@@ -117,6 +122,15 @@ impl Pipeline {
     /// A pipeline for another worker of the same node.
     pub fn sibling(&self) -> Self {
         Self::sharing(self.tables.clone(), self.notice_queue.clone(), self.state.limits.clone())
+    }
+
+    pub(crate) fn observed_by(mut self, observer: Option<Arc<Observer>>) -> Self {
+        self.state.observer = observer;
+        self
+    }
+
+    pub(crate) fn observer(&self) -> Option<Arc<Observer>> {
+        self.state.observer.clone()
     }
 
     /// Takes over the counters and the memory of the pipeline that this one replaces.
@@ -137,6 +151,7 @@ impl Pipeline {
             answers: Shares::new(),
             errors: Shares::new(),
             fragments: FragmentLog::new(),
+            observer: None,
         };
         let allowed = AllowList::new(&tables.topology);
         Self {
@@ -157,8 +172,8 @@ impl Pipeline {
         let guard = self.reader.pin();
         let view = self.tables.view(&guard);
         if let Some(Origin::Interface(id)) = packets.first().map(|packet| packet.origin()) {
-            if screen::is_needed(view.topology) {
-                self.state.pass(view, now, Attempt::First).screen(packets, id, &self.allowed);
+            if screen::is_needed(view.topology) || self.state.observer.is_some() {
+                self.state.pass(view, now, Attempt::First).preview(packets, id, &self.allowed);
             }
             let context = Context {
                 view,
@@ -210,7 +225,7 @@ impl Pipeline {
 impl State {
     #[inline(always)]
     fn pass<'a>(&'a mut self, view: View<'a>, now: Duration, attempt: Attempt) -> Pass<'a> {
-        let Self { counters, notices, limits, answers, errors, fragments } = self;
+        let Self { counters, notices, limits, answers, errors, fragments, observer } = self;
         Pass {
             view,
             counters,
@@ -221,6 +236,8 @@ impl State {
             fragments,
             now,
             attempt,
+            observer: observer.as_deref(),
+            record: None,
             sender: Sender::OWN,
             oversize: None,
         }
@@ -228,9 +245,26 @@ impl State {
 }
 
 impl<'a> Pass<'a> {
+    /// What must see a batch before the lanes do.
+    #[inline(never)]
+    fn preview(&mut self, packets: &mut [Packet<'_>], interface: InterfaceId, allowed: &AllowList) {
+        if let Some(observer) = self.observer {
+            packets.iter().for_each(|packet| observer.capture(packet, Verdict::Undecided));
+        }
+        if screen::is_needed(self.view.topology) {
+            self.screen(packets, interface, allowed);
+        }
+        if let Some(observer) = self.observer {
+            self.trace_batch(observer, packets);
+        }
+    }
+
     /// The general path, for any packet.
     fn decide(&mut self, packet: &mut Packet<'_>) -> Verdict {
         self.sender = Sender::OWN;
+        if let Some(observer) = self.observer {
+            return self.decide_observed(observer, packet);
+        }
         settle(self.handle(packet)).fragmenting(self.oversize.take())
     }
 
@@ -239,6 +273,7 @@ impl<'a> Pass<'a> {
         if self.attempt == Attempt::First
             || !matches!(notice, Notice::Seen { .. } | Notice::Learn { .. })
         {
+            self.note(Decision::Notice(notice));
             self.notices.send(notice, self.sender, self.view.topology.request_rate, self.now);
         }
     }

@@ -73,7 +73,7 @@ impl Pass<'_> {
         }
         Ip::split_mut(job.inner_mut(packet)).ok_or(DropReason::Malformed)?.0.rewrite(ttl, class);
         packet.set_span(start, job.span.end - start);
-        self.counters.decapsulated.add(job.is_from_tunnel().into());
+        self.counters.decapsulated(vrf).add(job.is_from_tunnel().into());
         packet.state.origin =
             Origin::Multicast(Multicast { vrf, from: job.port(), tag: job.tag, at });
         Err(Verdict::Flood)
@@ -138,7 +138,7 @@ impl Pass<'_> {
             copier.copy(|copy| {
                 let oversize =
                     Oversize::of_packet(ip, bytes.len(), encap::room(tunnel, Ip::PAYLOAD, tag))?;
-                self.counters.encapsulated.add(1);
+                self.counters.encapsulated(vrf).add(1);
                 Ok(encap::encapsulate(
                     copy,
                     tunnel,

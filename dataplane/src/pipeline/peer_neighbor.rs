@@ -46,7 +46,7 @@ impl Pass<'_> {
         };
         let tunnel = Tunnel::new(
             &topology.underlay,
-            Instance { encap: Encap::Vxlan, ..instance },
+            (job.table, Instance { encap: Encap::Vxlan, ..instance }),
             peer,
             &hop,
             None,

@@ -11,6 +11,7 @@ use xtr_wire::ip::{Fragment, IpHeader, Ipv4Header, Ipv6Header, has_ports};
 use xtr_wire::tunnel::GroupTag;
 
 use super::ingress::is_discovery;
+use super::observe::Decision;
 use super::{DropReason, Pass, Step};
 use crate::tables::{Field, Host, Segment, Service};
 
@@ -81,6 +82,7 @@ impl Pass<'_> {
     fn enforce(&mut self, tag: GroupTag, to: Sgt, service: Service) -> Step {
         let (rule, action) = self.view.topology.rules.decide(Sgt(tag.group), to, service);
         self.counters.rule_hits(rule).add(1);
+        self.note(Decision::Policy { rule, from: Sgt(tag.group), to });
         match action {
             PolicyAction::Permit => Ok(()),
             PolicyAction::Deny => Err(DropReason::Policy.into()),

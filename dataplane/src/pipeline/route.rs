@@ -10,6 +10,7 @@ use xtr_wire::tunnel::{GroupTag, Payload};
 use super::encap::{self, Outer};
 use super::ingress::is_link_scoped;
 use super::job::{Job, Via};
+use super::observe::Decision;
 use super::{DropReason, Notice, Packet, Pass, Patience, Step, Verdict, decap};
 use crate::tables::{
     Address, Entry, Host, Local, Lookup, RemoteGroup, Route, Segment, TableId, Target,
@@ -53,7 +54,13 @@ impl Pass<'_> {
         let topology = self.view.topology;
         let (&ip, _) = Ip::split(job.inner(packet)).ok_or(DropReason::Malformed)?;
         let destination: IpAddr = ip.destination().into();
-        let Entry { local, route } = self.view.longest_match(job.table, destination);
+        let found @ Entry { local, route } = self.view.longest_match(job.table, destination);
+        self.note(Decision::Lookup {
+            table: job.table,
+            address: destination.into(),
+            tag: job.tag,
+            found,
+        });
         if let Some(host) = self.view.host(local) {
             return self.deliver(packet, job, &ip, host);
         }
@@ -71,9 +78,7 @@ impl Pass<'_> {
         if job.is_from_tunnel() && local != Local::AWAY {
             self.pass_through(packet, job, &ip, route)?;
         }
-        if job.is_from_tunnel()
-            && !self.should_relay(packet, job, destination.into(), Entry { local, route })?
-        {
+        if job.is_from_tunnel() && !self.should_relay(packet, job, destination.into(), found)? {
             let segment =
                 topology.segments_in(job.table).find(|segment| segment.admits(destination));
             return Ok(self.await_host(segment.ok_or(DropReason::NotLocal)?, destination));
@@ -112,12 +117,13 @@ impl Pass<'_> {
         ip: &Ip,
         host: &Host,
     ) -> Step<Verdict> {
+        self.note(Decision::Host { port: host.port(), mac: host.mac(), sgt: host.sgt() });
         if job.via == Via::PortAstray(host.port()) {
             return Err(DropReason::SamePort.into());
         }
         self.enforce_on_packet(job.tag, host.sgt(), ip, job.inner(packet))?;
         self.hop(packet, job, ip, self.view.topology.mtu(host.interface()))?;
-        self.counters.decapsulated.add(job.is_from_tunnel().into());
+        self.counters.decapsulated(job.table).add(job.is_from_tunnel().into());
         let port = self.view.topology.port(host.port());
         Ok(encap::send_payload(packet, port, host.mac(), port.own_mac, Ip::ETHER_TYPE))
     }
@@ -152,7 +158,7 @@ impl Pass<'_> {
             tag.applied = true;
         }
         let (ttl, class) = self.hop(packet, job, ip, encap::room(tunnel, Ip::PAYLOAD, tag))?;
-        self.counters.encapsulated.add(1);
+        self.counters.encapsulated(job.table).add(1);
         Ok(encap::encapsulate(
             packet,
             tunnel,

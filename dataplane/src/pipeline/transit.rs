@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use xtr_wire::membership::is_routed_group;
 
 use super::job::Job;
+use super::observe::Decision;
 
 use super::route::Routable;
 use super::{DropReason, Notice, Origin, Packet, Pass, Step, Verdict, decap, encap};
@@ -25,11 +26,11 @@ pub(super) fn router<'g>(
     vrf: TableId,
     routers: &[IpAddr],
     flow_hash: u32,
-) -> Option<&'g Host> {
+) -> Option<(IpAddr, &'g Host)> {
     // Not the hash's high half: that has chosen this border, and would choose alike again.
     let first = flow_hash as usize % routers.len().max(1);
     let mut in_turn = routers[first..].iter().chain(&routers[..first]);
-    in_turn.find_map(|&router| view.host(view.entry(vrf, router).local))
+    in_turn.find_map(|&router| Some((router, view.host(view.entry(vrf, router).local)?)))
 }
 
 impl Pass<'_> {
@@ -91,6 +92,7 @@ impl Pass<'_> {
         else {
             return route;
         };
+        self.note(Decision::BySource);
         if route.is_watched() {
             self.notify(Notice::FlowUsed { vrf: job.table, source, destination });
         }
@@ -135,7 +137,9 @@ impl Pass<'_> {
         routers: &[IpAddr],
     ) -> Step<Verdict> {
         let flow_hash = encap::ip_flow_hash(ip, job.inner(packet));
-        if let Some(host) = router(&self.view, job.table, routers, flow_hash) {
+        let chosen = router(&self.view, job.table, routers, flow_hash);
+        self.note(Decision::Outside(chosen.map_or(routers[0], |(router, _)| router)));
+        if let Some((_, host)) = chosen {
             return self.deliver(packet, job, ip, host);
         }
         let segment = self.view.topology.handoff_to(job.table, routers[0]);

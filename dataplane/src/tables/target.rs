@@ -107,6 +107,7 @@ pub struct VxlanTemplate {
 #[repr(C)]
 pub struct Tunnel {
     pub interface: InterfaceId,
+    pub table: TableId,
     /// The most that fits after the tunnel header.
     pub room: u16,
     /// The highest 16-bit flow hash that this tunnel takes, of those left by the ones before it.
@@ -129,7 +130,7 @@ impl Tunnel {
     /// `None` if the next hop's source is of another family than `peer`.
     pub fn new(
         underlay: &Underlay,
-        instance: Instance,
+        (table, instance): (TableId, Instance),
         peer: Rloc,
         hop: &NextHop,
         router_mac: Option<MacAddr>,
@@ -156,6 +157,7 @@ impl Tunnel {
             Encap::LispGpe => (Format::LispGpe, ports.lisp),
         };
         Some(Self {
+            table,
             vxlan: None,
             hints: [0; _],
             ethernet: EthernetHeader::new(hop.neighbor_mac, hop.own_mac, ether_type),

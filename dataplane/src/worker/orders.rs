@@ -66,7 +66,7 @@ impl Worker {
                 .position(|socket| socket.interface == InterfaceId(index as u16))
                 .map_or(Egress::Gone, Egress::Socket),
         });
-        self.outlet.rewire(egress.collect(), mail.clone());
+        self.outlet.rewire(egress.collect(), mail.clone(), pipeline.observer());
 
         pipeline.inherit(&mut self.pipeline);
         std::mem::swap(&mut self.pipeline, &mut pipeline);
@@ -97,7 +97,8 @@ impl Worker {
         };
         match translated {
             Ok(letter) => self.read(letter, now),
-            Err(packet) => self.outlet.dispose(packet, DropReason::InterfaceGone.into()),
+            // Its numbers mean nothing any more, so no capture may look at it.
+            Err(packet) => self.outlet.discard(packet.into_buffer(), DropReason::InterfaceGone),
         }
     }
 }

@@ -6,6 +6,7 @@ use super::{Letter, Mail};
 use crate::io::pool::Pool;
 use crate::io::socket::Socket;
 use crate::io::umem::Buffer;
+use crate::pipeline::observe::{Observer, Purpose};
 use crate::pipeline::{Copies, Counters, DropReason, Oversize, Packet, Verdict};
 use crate::tables::InterfaceId;
 
@@ -18,6 +19,8 @@ pub enum Egress {
     Worker(usize),
     /// It has no sockets at present.
     Gone,
+    /// As `Socket`, while a capture runs. Being a way of its own, it costs nothing otherwise.
+    Captured(usize),
 }
 
 pub struct Outlet {
@@ -30,6 +33,7 @@ pub struct Outlet {
     /// A bit for each worker that was posted a letter since the last flush.
     posted_to: u64,
     has_relayed: bool,
+    observer: Option<Arc<Observer>>,
 }
 
 impl Outlet {
@@ -40,12 +44,32 @@ impl Outlet {
         counters: Arc<Counters>,
         mail: Arc<Mail>,
     ) -> Self {
-        Self { sockets, egress, pool, counters, mail, posted_to: 0, has_relayed: false }
+        Self {
+            sockets,
+            egress,
+            pool,
+            counters,
+            mail,
+            posted_to: 0,
+            has_relayed: false,
+            observer: None,
+        }
     }
 
     /// Call after a flush, and after changing `sockets`.
-    pub fn rewire(&mut self, egress: Vec<Egress>, mail: Arc<Mail>) {
+    pub fn rewire(
+        &mut self,
+        egress: Vec<Egress>,
+        mail: Arc<Mail>,
+        observer: Option<Arc<Observer>>,
+    ) {
         (self.egress, self.mail) = (egress, mail);
+        self.observer = observer.filter(|observer| observer.purpose == Purpose::Capture);
+        for egress in self.egress.iter_mut().filter(|_| self.observer.is_some()) {
+            if let Egress::Socket(socket) = *egress {
+                *egress = Egress::Captured(socket);
+            }
+        }
     }
 
     #[inline]
@@ -62,11 +86,12 @@ impl Outlet {
                         self.discard(buffer, reason);
                     }
                 }
+                Egress::Captured(socket) => self.send_captured(packet, interface, socket),
                 Egress::Worker(worker) => self.hand_over(packet, interface, worker),
-                Egress::Gone => self.discard(packet.into_buffer(), DropReason::InterfaceGone),
+                Egress::Gone => self.drop_packet(packet, DropReason::InterfaceGone),
             },
             Verdict::Fragment(interface, oversize) => self.fragment(packet, interface, oversize),
-            Verdict::Drop(reason) => self.discard(packet.into_buffer(), reason),
+            Verdict::Drop(reason) => self.drop_packet(packet, reason),
             Verdict::Relay => self.relay(packet),
             // The worker has dealt with holding and flooding before this.
             Verdict::Consumed | Verdict::Undecided | Verdict::Hold { .. } | Verdict::Flood => {
@@ -99,8 +124,29 @@ impl Outlet {
         }
     }
 
+    #[cold]
+    #[inline(never)]
+    fn send_captured(&mut self, packet: Packet<'static>, interface: InterfaceId, socket: usize) {
+        let observer = self.observer.take().expect("only an observer makes this way");
+        observer.capture_sending(packet, interface, |packet| {
+            self.sockets[socket].stage(packet).map_err(|(buffer, reason)| {
+                self.discard(buffer, reason);
+                reason
+            })
+        });
+        self.observer = Some(observer);
+    }
+
+    #[inline(never)]
+    fn drop_packet(&mut self, packet: Packet<'static>, reason: DropReason) {
+        if let Some(observer) = &self.observer {
+            observer.capture(&packet, reason.into());
+        }
+        self.discard(packet.into_buffer(), reason);
+    }
+
     #[inline]
-    fn discard(&mut self, buffer: Buffer, reason: DropReason) {
+    pub fn discard(&mut self, buffer: Buffer, reason: DropReason) {
         self.counters.drops(reason).add(1);
         self.pool.put(buffer);
     }
@@ -109,7 +155,7 @@ impl Outlet {
     fn hand_over(&mut self, packet: Packet<'static>, interface: InterfaceId, worker: usize) {
         self.posted_to |= 1 << worker;
         if let Err(packet) = self.mail.post(worker, Letter::Send(interface, packet)) {
-            self.discard(packet.into_buffer(), DropReason::QueueFull);
+            self.drop_packet(packet, DropReason::QueueFull);
         }
     }
 
@@ -124,7 +170,7 @@ impl Outlet {
     fn relay(&mut self, packet: Packet<'static>) {
         self.has_relayed = true;
         if let Err(packet) = self.mail.to_relay.push(packet) {
-            self.discard(packet.into_buffer(), DropReason::QueueFull);
+            self.drop_packet(packet, DropReason::QueueFull);
         }
     }
 }

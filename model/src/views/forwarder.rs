@@ -134,3 +134,15 @@ pub struct PortSegment {
     pub segment: String,
     pub sgt: Sgt,
 }
+
+/// A VRF, or a segment that is bridged across the fabric.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct InstanceRow {
+    pub iid: Iid,
+    pub vni: u32,
+    pub name: String,
+    /// `routed` or `bridged`.
+    pub kind: String,
+    pub encapsulated: u64,
+    pub decapsulated: u64,
+}

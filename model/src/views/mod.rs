@@ -17,6 +17,9 @@ pub struct MapCacheRow {
     pub source: MappingSource,
     /// Seconds left; only the agent knows it.
     pub expires_in: Option<u64>,
+    /// Seconds since the mapping system gave it; only the agent knows it.
+    #[serde(default)]
+    pub age: Option<u64>,
     /// It has expired, and is kept because the mapping system does not answer.
     #[serde(default)]
     pub stale: bool,

@@ -134,7 +134,7 @@ fn lane<Outer: IpHeader, const VXLAN: bool, Ip: Routable, const BRIDGED: bool>(
     );
 
     let lines: &[isize] = if Outer::IS_V6 { &[0, 64, 128] } else { &[0, 64] };
-    let decided = each(
+    each(
         packets,
         lines,
         hint,
@@ -178,9 +178,9 @@ fn lane<Outer: IpHeader, const VXLAN: bool, Ip: Routable, const BRIDGED: bool>(
                 inner,
                 Some(outer),
                 view.host(entry.local)?,
-            )
+            )?;
+            context.counters.decapsulated(table).add(1);
+            Some(())
         },
-    );
-    context.counters.decapsulated.add(decided);
-    decided
+    )
 }

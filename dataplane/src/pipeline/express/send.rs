@@ -139,7 +139,7 @@ pub fn to_tunnel<Ip: Routable, const BRIDGED: bool>(
     }
     let ip = frame.get::<Ip>(inner.at);
     let (ttl, class) = (if BRIDGED { DEFAULT_TTL } else { ip.ttl() }, ip.traffic_class());
-    context.counters.encapsulated.add(1);
+    context.counters.encapsulated(tunnel.table).add(1);
     let overhead = match &tunnel.vxlan {
         Some(template) => encap::write_vxlan(
             frame.head(at),

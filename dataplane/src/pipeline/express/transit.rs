@@ -66,10 +66,10 @@ fn lane<Outer: IpHeader, const VXLAN: bool, Ip: Routable>(
         )?;
         if let Some(routers) = transit::exit(view, vrf, destination) {
             let (protocol, ports) = frame.transport::<Ip>(at);
-            let host =
+            let (_, host) =
                 transit::router(view, table, routers, encap::ip_flow_hash_of(ip, protocol, ports))?;
             send::to_host::<Ip, false>(context, frame, inner, outer, host)?;
-            context.counters.decapsulated.add(1);
+            context.counters.decapsulated(table).add(1);
             return Some(());
         }
         require(

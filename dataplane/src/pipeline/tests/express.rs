@@ -5,6 +5,8 @@ use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
 use super::*;
+use crate::pipeline::observe::Purpose;
+use crate::tables::TableId;
 
 const RULES: &str = "policy.rule = [{ from = 10, ports = [22], action = 'deny' }, { to = 10, protocol = 'udp', action = 'permit' }]\n";
 const BY_PREFIX: &str =
@@ -56,6 +58,46 @@ fn plain_frames() -> [(InterfaceId, Vec<Vec<u8>>); 3] {
     ]
 }
 
+/// The trunk also has an outside router on VLAN 6, and the VRF re-encapsulates.
+fn border(encap: &str, rloc: &str, more: &str) -> TableWriter {
+    let routes = "route = [{ vrf = 'red', prefix = '10.9.0.0/16', via = '172.31.0.2' }, { vrf = 'red', prefix = '2001:db8:9::/48', via = '2001:db8:31::2' }, { vrf = 'red', prefix = '0.0.0.0/0', via = '172.31.0.2' }]\n";
+    let link = "{ name = 'out', vrf = 'red', gateways = ['172.31.0.1/30', '2001:db8:31::1/64'], handoff = true }";
+    let config = config(encap, rloc, &format!("{routes}{more}"))
+        .replace("iid = 100, encap", "iid = 100, rtr = true, encap")
+        .replace("1::1/64\"] }", &format!("1::1/64\"] }}, {link}"))
+        .replace("vlan = 5, segment = \"lan\" }", "vlan = 5, segment = 'lan' }, { interface = 'trunk', vlan = 6, segment = 'out', sgt = 10 }");
+    let mut writer = node(&config);
+    for router in ["172.31.0.2", "2001:db8:31::2"] {
+        writer.add_host(PortId(2), MacAddr(mac(9)), router.parse().unwrap()).unwrap();
+    }
+    writer.commit();
+    writer
+}
+
+/// As [`plain_frames`], with those that only pass through a [`border`].
+fn border_frames() -> [(InterfaceId, Vec<Vec<u8>>); 3] {
+    let mut all = plain_frames();
+    let [_, (_, trunk), (_, underlay)] = &mut all;
+    for [outside, local, remote, host] in [
+        ["10.9.0.7", "10.1.0.10", "10.2.0.7", "10.3.0.7"],
+        ["2001:db8:9::7", "2001:db8:1::10", "2001:db8:2::7", "2001:db8:3::7"],
+    ] {
+        trunk.extend(
+            [local, remote, host]
+                .map(|to| tagged(&udp((mac(9), GATEWAY), outside, to, 23, b"hello"), 6)),
+        );
+        for (rloc, to) in ["198.18.1.", "2001:db8:e::"]
+            .into_iter()
+            .flat_map(|rloc| [outside, remote, host].map(|to| (rloc, to)))
+        {
+            let frame = udp((mac(20), GATEWAY), local, to, 23, b"hello");
+            underlay.push(tunnelled(rloc, 4789, "8800000a00006400", &frame));
+            underlay.push(tunnelled(rloc, 4341, "0800000000006400", &frame[14..]));
+        }
+    }
+    all
+}
+
 fn damaged_batch(plain: &[Vec<u8>], random: &mut SmallRng) -> Vec<Vec<u8>> {
     (0..BATCH).map(|_| mutated(plain.choose(random).unwrap(), random)).collect()
 }
@@ -81,11 +123,14 @@ fn mutated(frame: &[u8], random: &mut SmallRng) -> Vec<u8> {
 
 fn totals(pipeline: &Pipeline) -> Vec<u64> {
     let counters = pipeline.counters();
-    let named =
-        [&counters.encapsulated, &counters.decapsulated, &counters.generated, &counters.answered];
+    let named = [&counters.generated, &counters.answered];
+    let tunnelled = (0..3)
+        .map(TableId)
+        .flat_map(|table| [counters.encapsulated(table), counters.decapsulated(table)]);
     let drops = DropReason::ALL.iter().map(|&reason| counters.drops(reason));
     named
         .into_iter()
+        .chain(tunnelled)
         .chain(drops)
         .chain((0..3).map(|rule| counters.rule_hits(rule)))
         .map(|counter| counter.get())
@@ -105,11 +150,16 @@ fn lanes_and_the_general_path_agree_on_damaged_frames_of_every_shape() {
         .into_iter()
         .flat_map(|encap| [(encap, "198.18.0."), (encap, "2001:db8:f::")])
     {
-        for policy in &policies {
-            let mut writer = node(&config(encap, rloc, policy));
+        for (policy, is_border) in
+            policies.iter().flat_map(|policy| [(policy, false), (policy, true)])
+        {
+            let (mut writer, shapes) = match is_border {
+                true => (border(encap, rloc, policy), border_frames()),
+                false => (node(&config(encap, rloc, policy)), plain_frames()),
+            };
             let (mut both, mut general) =
                 (Pipeline::new(writer.tables().clone()), Pipeline::new(writer.tables().clone()));
-            for (round, (interface, plain)) in plain_frames().iter().cycle().take(30).enumerate() {
+            for (round, (interface, plain)) in shapes.iter().cycle().take(18).enumerate() {
                 writer.set_link(*interface, 1500, round % 2 == 0);
                 let now = Duration::from_secs(round as u64);
                 let frames = damaged_batch(plain, &mut random);
@@ -142,12 +192,27 @@ fn lanes_and_the_general_path_agree_on_damaged_frames_of_every_shape() {
 #[test]
 fn every_plain_frame_takes_a_lane() {
     // A frame that might teach something takes the general path.
-    let writer =
-        node(&config("vxlan-gbp", "198.18.0.", RULES).replace("flood =", "learn = false, flood ="));
+    let config =
+        config("vxlan-gbp", "198.18.0.", RULES).replace("flood =", "learn = false, flood =");
+    assert_all_take_a_lane(&node(&config), plain_frames());
+}
+
+#[test]
+fn so_does_every_frame_that_passes_through_a_border() {
+    let frames = border_frames().into_iter().zip(plain_frames());
+    let only_new =
+        frames.map(|((interface, mut all), (_, plain))| (interface, all.split_off(plain.len())));
+    assert_all_take_a_lane(&border("vxlan-gbp", "198.18.0.", RULES), only_new);
+}
+
+fn assert_all_take_a_lane(
+    writer: &TableWriter,
+    frames: impl IntoIterator<Item = (InterfaceId, Vec<Vec<u8>>)>,
+) {
     let (mut reader, counters) = (Reader::new(), Counters::new_zeroed());
     let guard = reader.pin();
     let view = writer.tables().view(&guard);
-    for (interface, frames) in plain_frames() {
+    for (interface, frames) in frames {
         let context =
             Context { view, counters: &counters, interface: view.topology.interface(interface) };
         with_batch(interface, &frames, |batch| {
@@ -163,16 +228,22 @@ fn no_packet_makes_the_pipeline_allocate() {
     let mut random = SmallRng::seed_from_u64(2);
     let config = config("vxlan-gbp", "198.18.0.", &format!("{RULES}{BY_MAC}"));
     let writer = node(&with_keys(&config, "mss-clamp = true, allow = ['198.18.0.0/24']"));
-    let (mut pipeline, mut spare) = (Pipeline::new(writer.tables().clone()), Spare::new(None));
+    let observer = |purpose| {
+        Some(Arc::new(Observer::new(purpose, Default::default(), writer.tables().clone(), 1000)))
+    };
+    let mut pipelines = [None, observer(Purpose::Trace), observer(Purpose::Capture)]
+        .map(|observer| Pipeline::new(writer.tables().clone()).observed_by(observer));
+    let mut spare = Spare::new(None);
     let mut kinds = std::collections::HashSet::new();
-    for (interface, plain) in plain_frames().iter().cycle().take(30) {
+    for (round, (interface, plain)) in plain_frames().iter().cycle().take(45).enumerate() {
+        let pipeline = &mut pipelines[round / 15];
         let mut frames = damaged_batch(plain, &mut random);
         frames[0] = fragmentable(routed("10.3.0.7", 9, &[0; 1472]));
         with_batch(*interface, &frames, |batch| {
             let allocations = allocation_counter::measure(|| {
                 pipeline.process(batch, Duration::ZERO);
                 for packet in &*batch {
-                    spare.finish(&mut pipeline, packet);
+                    spare.finish(pipeline, packet);
                 }
             });
             assert_eq!(allocations.count_total, 0);

@@ -1,5 +1,6 @@
 //! From one set of tables to the next: how their numbers correspond, and the mappings that move.
 
+use std::net::IpAddr;
 use std::ops::ControlFlow;
 
 use ahash::AHashMap;
@@ -8,7 +9,7 @@ use xtr_model::{EidAddress, Mapping};
 
 use super::TableWriter;
 use crate::tables::entry::{self, from_trie_key};
-use crate::tables::{Interface, InterfaceId, PortId, TableId, Topology};
+use crate::tables::{Address, Interface, InterfaceId, PortId, TableId, Topology};
 
 /// For each number in one topology, that of the same thing in the next, if it is still there.
 #[derive(Default)]
@@ -144,6 +145,22 @@ impl TableWriter {
         }
         places.extend(walk.addresses.by_ref().take(steps));
         (!places.is_empty()).then_some(places)
+    }
+
+    /// The mapping that a packet to `address` would use now; with a source, only one that names it.
+    pub(crate) fn mapping_for(
+        &self,
+        table: TableId,
+        source: Option<IpAddr>,
+        address: Address,
+    ) -> Option<(Mapping, MappingSource)> {
+        let eid = match (source, address) {
+            (Some(source), Address::Ip(to)) => {
+                EidAddress::Flow(self.flows.next.longest_match(table, source, to)?.0)
+            }
+            _ => self.longest_match(table, address)?.0,
+        };
+        self.mapping_at(table, eid)
     }
 
     fn mapping_at(&self, table: TableId, eid: EidAddress) -> Option<(Mapping, MappingSource)> {

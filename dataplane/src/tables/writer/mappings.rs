@@ -115,15 +115,23 @@ impl TableWriter {
         table: TableId,
         address: Address,
     ) -> Option<(EidAddress, MappingSource)> {
-        let (eid, route) = match (self.entry(table, address).route, address) {
+        let (eid, route) = self.longest_match(table, address)?;
+        Some((eid, self.source_of(route).filter(|_| route.is_watched())?))
+    }
+
+    pub(super) fn longest_match(
+        &self,
+        table: TableId,
+        address: Address,
+    ) -> Option<(EidAddress, Route)> {
+        Some(match (self.entry(table, address).route, address) {
             (Route::NONE, Address::Ip(address)) => {
                 let (root, bits) = trie_key(table, address);
                 let (prefix, route) = self.tables.prefixes.lookup(root, bits)?;
                 (EidAddress::Ip(from_trie_key(root, prefix).1), Route(route))
             }
             (route, _) => (address.into(), route),
-        };
-        Some((eid, self.source_of(route).filter(|_| route.is_watched())?))
+        })
     }
 
     pub(crate) fn table_for(&self, eid: Eid) -> Result<TableId, TableError> {
