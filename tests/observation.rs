@@ -34,7 +34,8 @@ fn assert_tells(text: &str, parts: &[&str]) {
 }
 
 fn watch(edge: &Edge, arguments: &str) -> Process {
-    let mut process = edge.spawn(arguments).unwrap();
+    let mut process =
+        edge.namespace().spawn_command("observer", &mut edge.command(arguments)).unwrap();
     process.wait_for_log("watching", PATIENCE).unwrap();
     process
 }
