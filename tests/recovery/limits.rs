@@ -86,7 +86,8 @@ fn a_control_plane_that_stops_reading_is_cut_off_and_can_return() {
 
 #[test]
 fn a_long_view_is_whole_and_holds_up_neither_packets_nor_other_clients() {
-    let count = std::env::var("XTR_TEST_MAPPINGS").map_or(100_000, |count| count.parse().unwrap());
+    // Set it to 1000000 for the full size, which takes too long for each run.
+    let count = std::env::var("XTR_TEST_MAPPINGS").map_or(40_000, |count| count.parse().unwrap());
     let fabric = Fabric::new(Family::V4);
     let (edge, [from, to], config) = bare_forwarder(&fabric);
     // Hosts and prefixes are kept in different tables, and some prefixes start at one address.

@@ -60,7 +60,9 @@ fn a_port_flaps_vanishes_returns_and_grows_while_the_others_lose_nothing() {
     }
     // The kernel refuses to take a queue from under a socket, so the count can only rise.
     reload(a, &without);
-    a.machine.sh("ethtool --set-channels eth2 rx 2 tx 2");
+    eventually("the kernel to free the queues", || {
+        a.machine.run("ethtool --set-channels eth2 rx 2 tx 2").is_ok()
+    });
     reload(a, &with);
     wait_for(&a.edge, "eth2", "queues", 2);
     a.machine.sh("ethtool --set-channels eth2 rx 4 tx 4");
