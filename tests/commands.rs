@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use crate::support::XTR;
-use crate::support::config::{port, routed_site};
+use crate::support::config::{port, routed_site, server};
 
 /// The exit code, and all that was printed.
 fn xtr(arguments: &str, config: &Path) -> (i32, String) {
@@ -51,7 +51,8 @@ fn every_configuration_in_the_docs_is_valid() {
             let mut text = block.split("```").next().unwrap().to_owned();
             // A page may show a few sections of a node's file.
             if !text.contains("[underlay]") && !text.contains("[[site]]") {
-                text += "[underlay]\ninterfaces = ['eth0']";
+                text += "[underlay]\ninterfaces = ['eth0']\n";
+                text += &server("2001:db8::100");
             }
             let (code, printed) = with_file("check", &text);
             assert_eq!(code, 0, "{}: {printed}", page.display());

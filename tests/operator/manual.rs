@@ -52,6 +52,7 @@ fn every_key_that_the_loaders_know_is_in_the_manual() {
     files.extend([
         "_ = 0".to_owned(),
         "[underlay]\n_ = 0".to_owned(),
+        format!("{node}{server}\n[mapping.resolver]\n_ = 0"),
         format!("{node}{server}\n[[database]]\n_ = 0"),
         format!("{node}{locator} = [{{ _ = 0 }}]"),
         format!("{node}{locator} = [{{ path = [{{ _ = 0 }}] }}]"),

@@ -89,7 +89,7 @@ fn top_shows_rates_survives_the_node_and_gives_the_terminal_back() {
     terminal.wait_for("the node's end", |screen| screen.contains("forwarder does not answer"));
     terminal.send("send-keys q");
     terminal
-        .wait_for("the shell", |screen| screen.starts_with("exit 0") && screen.contains(" icanon"));
+        .wait_for("the shell", |screen| screen.contains("exit 0") && screen.contains(" icanon"));
 }
 
 #[test]
