@@ -1,1 +1,6 @@
-//! Other implementations.
+//! Other implementations: Open Overlay Router itself, and what a Cisco edge was recorded sending.
+
+mod cisco;
+pub mod oor;
+mod paths;
+mod signals;
