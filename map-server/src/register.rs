@@ -85,7 +85,7 @@ impl Server {
             if record.ttl_minutes == 0 {
                 self.withdraw(now, eid, &claim);
             } else if message.over_tcp || self.sessions.holds(contact.address(), eid) {
-                // A datagram that the stream overtook must not start the timeout again.
+                // With random nonces, a datagram may be late without our knowing.
                 claim.expires = now + WHILE_CONNECTED;
                 self.admit(now, eid, claim, message.over_tcp)?;
                 self.sessions.hold(contact.address(), eid);
@@ -153,6 +153,9 @@ impl Server {
         let Received { route, register, bytes, over_tcp, .. } = *message;
         let freshness = message.freshness.get_or_insert_with(|| match over_tcp {
             true => self.replays.judge_in_stream(now, route.peer.ip(), register, bytes),
+            false if self.sessions.has_overtaken(route.peer.ip(), register.nonce) => {
+                Freshness::Replayed
+            }
             false => self.replays.judge(
                 now,
                 self.registration_timeout,

@@ -17,6 +17,8 @@ use crate::registry::Registrant;
 use crate::server::Server;
 
 const MAX_SESSIONS: usize = 4096;
+/// More messages than can pass one datagram, and far too few for a random nonce to fall among.
+const OVERTAKING_NONCES: u64 = 1 << 24;
 
 /// What to do on a connection.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -30,6 +32,8 @@ struct Session {
     /// How it last proved who it is.
     contact: Contact,
     identity: XtrIdentity,
+    /// Of its last registration.
+    nonce: u64,
     deframer: Deframer,
     next_id: u32,
     /// The registrations that live as long as the connection.
@@ -54,6 +58,12 @@ impl Sessions {
 
     pub fn contacts(&self) -> Vec<Contact> {
         self.open.values().map(|session| session.contact).collect()
+    }
+
+    /// Whether the node has registered on its connection since it sent a datagram with `nonce`.
+    pub fn has_overtaken(&self, address: IpAddr, nonce: u64) -> bool {
+        let ahead = self.open.get(&address).and_then(|session| session.nonce.checked_sub(nonce));
+        matches!(ahead, Some(1..OVERTAKING_NONCES))
     }
 
     pub fn holds(&self, address: IpAddr, eid: Eid) -> bool {
@@ -99,6 +109,7 @@ impl Server {
             route,
             contact,
             identity: XtrIdentity::default(),
+            nonce: 0,
             deframer: Deframer::default(),
             next_id: 0,
             held: AHashSet::new(),
@@ -183,6 +194,7 @@ impl Server {
             };
             let Some(session) = self.sessions.on(route) else { return };
             (session.contact, session.identity) = (contact, register.identity.unwrap_or_default());
+            session.nonce = register.nonce;
             let stays = record.ttl_minutes > 0;
             self.sessions.send(address, Body::Ack(prefix.clone()));
             self.count("confirmations");

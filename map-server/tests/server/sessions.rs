@@ -84,6 +84,19 @@ fn a_move_is_told_once_on_the_connection_and_the_host_can_come_back() {
 }
 
 #[test]
+fn a_datagram_that_the_stream_overtook_changes_nothing() {
+    let mut lab = connected();
+    let numbered =
+        |nonce, locators: &[Locator]| MapRegister { nonce, ..registration(1, HOST, locators) };
+    lab.write(1, numbered(50, &[at(1)]), KEY);
+    lab.send_register(1, numbered(48, &[at(11)]));
+    lab.send_register(1, numbered(49, &[]));
+    assert_eq!((lab.lig(HOST), lab.count("refused-replay")), ("10.1.0.7 at 1".into(), 2));
+    lab.send_register(1, numbered(51, &[at(11)]));
+    assert_eq!(lab.lig(HOST), "10.1.0.7 at 11");
+}
+
+#[test]
 fn another_nodes_message_is_refused_on_a_connection_too() {
     let mut lab = connected();
     let theirs = MapRegister { nonce: 9, ..registration(2, "10.1.0.8", &[at(2)]) };
