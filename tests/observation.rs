@@ -189,7 +189,7 @@ fn a_capture_has_packets_before_and_after_and_drops_with_their_reason() {
     let config = std::fs::read_to_string(b.edge.config_path()).unwrap();
     std::fs::write(b.edge.config_path(), config + "[[segment]]\nname = 'more'\niid = 7\n").unwrap();
     b.edge.xtr("reload").unwrap();
-    assert_eq!(b.edge.view("instances")[0], counted);
+    assert_eq!(b.edge.view("instances")[1], counted);
     socket.send_to(b"denied", (&*b.host.v4, 666)).unwrap();
     assert!(capture.wait(PATIENCE).unwrap().success());
     assert_eq!(
