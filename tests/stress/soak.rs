@@ -14,6 +14,8 @@ use crate::support::{Fabric, Family, Host, Shell, Site, eventually, packets};
 /// Each step sends one frame of each kind.
 const STEPS_PER_CYCLE: u32 = 200;
 const STEP: Duration = Duration::from_millis(4);
+/// Each is cached. With a fixed number of them, memory that keeps growing is a leak.
+const SWEPT_ADDRESSES: u32 = 10_000;
 const MOST_GROWTH_KIB: u64 = 64 << 10;
 
 fn frames(host: &Host, far: &Host, step: u32) -> [Vec<u8>; 10] {
@@ -29,7 +31,7 @@ fn frames(host: &Host, far: &Host, step: u32) -> [Vec<u8>; 10] {
         to_gateway(host, &full_size),
         to_gateway(host, &with_header(&full_size, |header| header.dont_fragment = false)),
         to_gateway(host, &with_header(&to_far("expiring"), |header| header.time_to_live = 1)),
-        sweeping(host, 10, step),
+        sweeping(host, 10, step % SWEPT_ADDRESSES),
         to_gateway(
             host,
             &packets::udp(&host.v4, &format!("10.1.0.{}", 200 + step % 50), 9, "silent"),
