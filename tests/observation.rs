@@ -149,7 +149,7 @@ fn real_packets_are_traced_from_their_miss_to_their_tunnel() {
 
     receiver.wait_for_log("check ", PATIENCE).unwrap();
     assert!(receiver.stop().unwrap().success());
-    assert_tells(&receiver.log(), &["10.2.0.20:666", "rule 1 denies", "xtr: 1 packet;"]);
+    assert_tells(&receiver.log(), &["10.2.0.20:666", "rule 1 denies", "xtr: 1 packet"]);
 }
 
 /// A line for each packet, as tshark reads the file.

@@ -158,7 +158,10 @@ impl<Row: DeserializeOwned, Reader: BufRead> Iterator for Answer<Row, Reader> {
         if self.has_ended {
             return None;
         }
-        let item = self.next_row().with_context(|| format!("no answer from the {}", self.from));
+        let item = self.next_row().map_err(|error| match error.is::<Refusal>() {
+            true => error.context(format!("the {} refused", self.from)),
+            false => error.context(format!("no answer from the {}", self.from)),
+        });
         self.has_ended = !matches!(item, Ok(Some(_)));
         item.transpose()
     }

@@ -51,10 +51,8 @@ fn follow(
             break;
         }
     }
-    say(&format!(
-        "{}; {missed} more matched, but came faster than they were read",
-        count(taken, "packet")
-    ));
+    let loss = (missed > 0).then(|| format!("; {missed} more came faster than they were read"));
+    say(&(count(taken, "packet") + &loss.unwrap_or_default()));
     Ok(())
 }
 

@@ -118,8 +118,9 @@ mod tests {
     #[test]
     fn each_drop_reason_has_advice_in_plain_words() {
         for reason in DropReason::ALL {
-            let (cause, check) = super::advice(reason.name()).expect(reason.name());
-            assert!(!check.is_empty() && !(cause + &check).contains(".md"), "{}", reason.name());
+            let (cause, check) =
+                super::advice(reason.name()).unwrap_or_else(|| panic!("{reason:?}"));
+            assert!(!check.is_empty() && !format!("{cause} {check}").contains("]("), "{check}");
         }
     }
 }

@@ -89,6 +89,17 @@ impl<'a> Instances<'a> {
         Ok(all)
     }
 
+    /// Refuses an interface that xtr is to make itself.
+    pub fn refuse_kernel_interface(&self, name: &str, field: Field) -> Result<()> {
+        let mut routed = self.segments.iter().filter_map(|segment| segment.routing.as_ref());
+        if routed.any(|routing| routing.kernel_interface.as_deref() == Some(name)) {
+            let cause =
+                format!("{name} is also a segment's `kernel-interface`, which xtr makes itself");
+            return Err(field.error(cause, "give the `kernel-interface` a name of its own"));
+        }
+        Ok(())
+    }
+
     pub fn vrf_named(&self, field: Field) -> Result<usize> {
         self.vrf_names.find(field, "[[vrf]]")
     }

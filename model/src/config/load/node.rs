@@ -212,7 +212,9 @@ fn ports(file: Table, underlay: &Underlay, instances: &Instances) -> Result<Vec<
             let cause = format!("{interface} is both a tenant port and an underlay interface");
             return Err(field.error(cause, "give the tenants an interface of their own"));
         }
-        interfaces.insert(interface.clone());
+        if interfaces.insert(interface.clone()) {
+            instances.refuse_kernel_interface(&interface, field)?;
+        }
         if interfaces.len() > Config::MAX_INTERFACES {
             let fix = format!("use at most {}, underlay included", Config::MAX_INTERFACES);
             return Err(field.error("there are too many interfaces", fix));

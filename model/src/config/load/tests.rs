@@ -230,6 +230,21 @@ fn a_contradiction_is_refused_with_its_line() {
         ("[[static]]; iid = 100; eid = '::/0'; rlocs = ['192.0.2.1'] #!", "own RLOC"),
         ("[[static]]; iid = 100; eid = '::/0'; rlocs = ['2001:db8::2'] #!", "IP version"),
         ("[[static]]; iid = 100; eid = '::/0'; rlocs = [{ path = [] }] #!", "`path` is empty"),
+        (
+            "[[static]]; iid = 100; eid = '::/0'; rlocs = [{ path = ['192.0.2.2', '192.0.2.3', '192.0.2.2'] }] #!",
+            "twice",
+        ),
+        ("[[static]]; iid = 100; eid = '10.1.0.0/24->::/0' #!", "one IP version"),
+        ("[[route]]; vrf = 'red'; prefix = '0.0.0.0/0'; via = '10.1.0.2' #!", "handoff segment"),
+        ("[[vrf]]; name = 'blue'; iid = 7; kernel-table = 9 #!", "`handoff = true`"),
+        (
+            "[[segment]]; name='b'; vrf='red'; gateways=['10.2.0.1/24']; handoff=true; iid=7 #!",
+            "takes no `iid`",
+        ),
+        (
+            "[[segment]]; name='b'; vrf='red'; gateways=['10.2.0.1/24']; handoff=true; kernel-interface='k'; [[port]]; interface='k' #!",
+            "makes itself",
+        ),
         ("[[policy.rule]]; protocol = 'icmp'; ports = [1] #!; action = 'deny'", "\"tcp\""),
         ("[[policy.rule]]; ports = ['9-8'] #!; action = 'deny'", "rising range"),
         ("[workers]; ring-size = 1000 #!", "use 512 or 1024"),
