@@ -69,6 +69,12 @@ fn frr_on_the_border_exchanges_routes_and_hosts_exchange_tcp() {
     outside.host.assert_tcp(&a.host, &a.host.v4, 2_000_000);
     a.host.assert_tcp(&outside.host, &outside.host.v4, 2_000_000);
 
+    // The kernel interface is no way between the underlay and the tenant's link.
+    machine.enable_forwarding().unwrap();
+    a.machine.add_route("172.31.0.0/30", &machine.rloc).unwrap();
+    a.machine.udp(&a.machine.rloc, 0).send_to(b"from the underlay", "172.31.0.2:9").unwrap();
+    border.wait_for_drops("spoofed-source", 1);
+
     // A route into the fabric's own range is not taken back in.
     machine.sh("ip route add 10.1.5.0/24 via 172.31.0.2 table 100\nip route add 10.23.0.0/24 via 172.31.0.2 table 100");
     border.wait_until_registered(100, "10.23.0.0/24");

@@ -1,4 +1,4 @@
-//! Two borders for one prefix.
+//! Two borders for one prefix, and two uplinks for one node.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
@@ -89,4 +89,28 @@ fn two_borders_share_by_priority_and_weight_and_back_each_other_up() {
     eventually("the first border to be used again", || {
         state().unwrap()["state"] == "up" && in_use() == [true, false]
     });
+}
+
+#[test]
+fn a_node_with_two_uplinks_registers_both_and_stays_in_the_fabric_without_the_first() {
+    let fabric = Fabric::with_map_server(Family::V4);
+    let (machine, server) = (fabric.attach(2), &fabric.map_server.as_ref().unwrap().1);
+    xtr_lab::veth(machine.end("first").mtu(1600), server.end("direct").mtu(1600)).unwrap();
+    machine.add_address("first", "198.17.0.1/24").unwrap();
+    server.add_address("direct", "198.17.0.100/24").unwrap();
+    let host = fabric.host(&machine, "eth1", 2, 20);
+    let config =
+        format!("[underlay]\ninterfaces = ['first', 'eth0']\n{}{}", fabric.server(), site(2, ""));
+    let node = Edge::start(&machine, &config);
+    node.admit(100, &host);
+    let locators = || fabric.lig(100, &host.v4)["locators"].as_array().map_or(0, Vec::len);
+    assert_eq!(locators(), 2);
+
+    server.sh("ip link set direct down");
+    eventually("the dead RLOC to be withdrawn", || locators() == 1);
+    let a = Site::start(&fabric, 1, 1, &(fabric.server() + &site(1, "")));
+    a.edge.admit(100, &a.host);
+    host.assert_reaches(&a.host);
+    server.sh("ip link set direct up");
+    eventually("it to be back", || locators() == 2);
 }

@@ -91,7 +91,10 @@ fn traffic_between_vrfs_hairpins_through_the_outside_router() {
 fn a_vrf_is_handed_over_on_a_vlan_with_the_ports_group() {
     let link =
         handoff("red", "eth1", 0) + "vlan = 30\nsgt = 77\n" + &routes("red", 0, &["0.0.0.0/0"]);
-    let config = config::vrf("vxlan-gbp") + &link + &static_to(2, "198.18.0.2");
+    let policy = format!(
+        "[[policy.group]]\nprefix = '{INTERNET}'\nsgt = 50\n[[policy.rule]]\nfrom = 6\nto = 50\naction = 'deny'\n"
+    );
+    let config = policy + &config::vrf("vxlan-gbp") + &link + &static_to(2, "198.18.0.2");
     let mut rig = Rig::start(Fabric::new(Family::V4), &config);
     let (router, gateway) = (rig.site.host.mac, GATEWAY_MAC.parse().unwrap());
     // A packet socket is shown frames without their tag; tcpdump puts it back.
@@ -107,8 +110,14 @@ fn a_vrf_is_handed_over_on_a_vlan_with_the_ports_group() {
     assert_eq!(rig.lan.next("going out")[..12], [router.0, gateway.0].concat());
     tcpdump.wait_for_log("vlan 30, p 0, ethertype IPv4 (0x0800), 10.2.0.20.", PATIENCE).unwrap();
 
-    let inbound =
-        packets::ip_frame(gateway, router, &packets::udp(INTERNET, "10.2.0.20", 9, "coming in"));
+    rig.inject(4789, &packets::gbp(100, 6, 0, &outbound));
+    rig.site.edge.wait_for_drops("policy", 1);
+
+    let inbound = packets::ip_frame(
+        gateway,
+        router,
+        &packets::udp("203.0.113.11", "10.2.0.20", 9, "coming in"),
+    );
     rig.lan.send(&packets::tagged(30, &inbound));
     assert_eq!(rig.wire.next_datagram("coming in").payload[..8], [0x88, 0, 0, 77, 0, 0, 100, 0]);
 }

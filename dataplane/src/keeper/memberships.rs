@@ -60,8 +60,10 @@ impl Memberships {
     ) {
         let Some(iid) = iid_of(&writer.tables().topology, port) else { return };
         let key = (iid, Flow::between(interest.source, interest.group));
-        let (is_full, querier) =
-            (self.groups.len() >= MAX_FLOWS, self.ports.entry(port).or_default());
+        let (is_full, querier) = (
+            self.groups.len() >= MAX_FLOWS && !self.groups.contains_key(&key),
+            self.ports.entry(port).or_default(),
+        );
         match self.groups.get_mut(&key).and_then(|ports| ports.get_mut(&port)) {
             Some(until) if interest.is_wanted => *until = now + LIFETIME,
             Some(until) => {

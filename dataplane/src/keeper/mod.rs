@@ -182,7 +182,7 @@ impl Keeper {
             self.follow_kernel(now)?;
         }
         if ready.handoffs {
-            self.kernel_interfaces.read(&mut self.outbox.frames);
+            self.kernel_interfaces.read(&mut self.outbox.frames, &self.counters);
         }
         if ready.tunnels {
             let frames =

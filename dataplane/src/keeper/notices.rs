@@ -7,10 +7,8 @@ use xtr_model::views::MappingSource;
 use xtr_model::{EidAddress, Flow};
 
 use super::{Keeper, frames, relay};
-use crate::pipeline::{Notice, Origin, Packet};
+use crate::pipeline::{Notice, Origin, PROBES_PER_SECOND, Packet};
 
-/// ARP and ND requests a second for hosts that packets wait for.
-const PROBES_PER_SECOND: u32 = 2_000;
 /// Notices handled before the other inputs get a turn.
 const NOTICES_PER_TURN: usize = 1024;
 

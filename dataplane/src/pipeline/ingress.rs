@@ -135,8 +135,15 @@ impl Pass<'_> {
             return Err(self.relay_dhcp(packet, job, Origin::Port(port.id)));
         }
         // An outside router sends for any source, and is known by its ARP and ND alone.
+        let is_on_link = segment.admits(source) || is_link_scoped(source);
         if port.is_handoff {
-            self.sender = Sender::outsider(port.id, source);
+            // Strangers share one allowance of answers, which leaves the router its own.
+            let is_for_us = self.view.entry(vrf, destination).local == Local::GATEWAY;
+            self.sender = if is_for_us && !is_on_link {
+                Sender::strangers_on(port.id)
+            } else {
+                Sender::outsider(port.id, source)
+            };
         } else {
             self.observe(segment, port, ethernet.source, source)?;
         }
@@ -151,11 +158,11 @@ impl Pass<'_> {
             if port.is_handoff { is_routable(source) } else { segment.admits(source) };
         if !is_unicast && !segment.switches {
             self.read_membership::<Ip>(packet, &routed, port)?;
-            if is_admitted {
+            if is_admitted && (is_on_link || self.is_router_for(vrf, source, ethernet.source)) {
                 self.route_multicast(packet, &routed, &ip)?;
             }
         }
-        if port.is_handoff {
+        if port.is_handoff && is_on_link {
             self.offer_to_kernel(packet, job, port, Some(destination))?;
         }
         if is_for_gateway && is_link_scoped(source) && segment.is_gateway(destination) {

@@ -41,7 +41,7 @@ use zerocopy::FromZeros;
 pub(crate) use counters::Counters;
 pub(crate) use flood::Copies;
 pub(crate) use limits::RateLimit;
-pub(crate) use notices::Notice;
+pub(crate) use notices::{Notice, PROBES_PER_SECOND};
 pub(crate) use packet::{Flood, Origin};
 pub use packet::{HEADROOM, Packet};
 pub(crate) use shares::Sender;

@@ -124,9 +124,18 @@ impl Pass<'_> {
         };
         let outer = if from.is_some() { None } else { Some(decap::endpoints(packet).ok()?) };
         let is_rtr = topology.vrf(vrf)?.config.rtr;
+        // What another hop sent has been past the first hops of all paths.
+        let is_hop = |sender| {
+            branches.iter().any(|branch| {
+                branch.feed == Feed::Hop(sender)
+                    || branch.feed != Feed::Ports && branch.tunnel.peer() == sender
+            })
+        };
+        let starts_here =
+            is_rtr && outer.is_some_and(|(sender, to)| !to.is_multicast() && !is_hop(sender));
         let is_fed = |feed| match (feed, outer) {
             (Feed::Ports, None) => true,
-            (Feed::Fabric, Some((_, to))) => is_rtr && !to.is_multicast(),
+            (Feed::Fabric, _) => starts_here,
             (Feed::Hop(hop), Some((sender, to))) => is_rtr && (hop == sender || hop == to),
             _ => false,
         };

@@ -13,9 +13,11 @@ use super::shares::{Sender, Shares};
 use crate::tables::{Address, PortId, TableId};
 
 pub const QUEUE_LEN: usize = 8192;
-/// As many as the keeper sends.
-const PROBES_PER_SECOND: u32 = 2_000;
-/// All notices a second that are neither misses nor probes.
+/// ARP and ND requests a second for hosts that packets wait for.
+pub const PROBES_PER_SECOND: u32 = 2_000;
+/// A peer may put a new nonce in every packet.
+const HINTS_PER_SECOND: u32 = 2_000;
+/// All other notices a second.
 const REPORTS_PER_SECOND: u32 = QUEUE_LEN as u32;
 const RECENT_SLOTS: usize = 4096;
 
@@ -99,6 +101,7 @@ pub struct Notices {
     hasher: ahash::RandomState,
     misses: Box<Shares>,
     probes: Box<Shares>,
+    hints: Box<Shares>,
     reports: Box<Shares>,
     has_news: bool,
 }
@@ -106,9 +109,9 @@ pub struct Notices {
 impl Notices {
     pub fn new(queue: Arc<ArrayQueue<Notice>>) -> Self {
         let recent = vec![(0, Duration::ZERO); RECENT_SLOTS].into();
-        let [misses, probes, reports] = std::array::from_fn(|_| Shares::new());
+        let [misses, probes, hints, reports] = std::array::from_fn(|_| Shares::new());
         let hasher = ahash::RandomState::new();
-        Self { queue, recent, hasher, misses, probes, reports, has_news: false }
+        Self { queue, recent, hasher, misses, probes, hints, reports, has_news: false }
     }
 
     /// `request_rate` is how many misses the agent can ask about in a second.
@@ -117,6 +120,7 @@ impl Notices {
         let (shares, per_second) = match notice {
             Notice::Miss { .. } | Notice::GroupMiss { .. } => (&self.misses, request_rate),
             Notice::Probe { .. } => (&self.probes, PROBES_PER_SECOND),
+            Notice::Hint(_) => (&self.hints, HINTS_PER_SECOND),
             _ => (&self.reports, REPORTS_PER_SECOND),
         };
         let hash = self.hasher.hash_one(notice);

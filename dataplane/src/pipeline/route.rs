@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use xtr_model::{NegativeAction, Rloc};
+use xtr_model::{NegativeAction, Rloc, Sgt};
 use xtr_wire::icmp::IcmpError;
 use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header};
 use xtr_wire::tunnel::{GroupTag, Payload};
@@ -62,7 +62,7 @@ impl Pass<'_> {
             found,
         });
         if let Some(host) = self.view.host(local) {
-            return self.deliver(packet, job, &ip, host);
+            return self.deliver(packet, job, &ip, host, host.sgt());
         }
         let is_own_link_local =
             |port| topology.segment_of(topology.port(port)).is_gateway(destination);
@@ -116,12 +116,13 @@ impl Pass<'_> {
         job: &Job,
         ip: &Ip,
         host: &Host,
+        sgt: Sgt,
     ) -> Step<Verdict> {
-        self.note(Decision::Host { port: host.port(), mac: host.mac(), sgt: host.sgt() });
+        self.note(Decision::Host { port: host.port(), mac: host.mac(), sgt });
         if job.via == Via::PortAstray(host.port()) {
             return Err(DropReason::SamePort.into());
         }
-        self.enforce_on_packet(job.tag, host.sgt(), ip, job.inner(packet))?;
+        self.enforce_on_packet(job.tag, sgt, ip, job.inner(packet))?;
         self.hop(packet, job, ip, self.view.topology.mtu(host.interface()))?;
         self.counters.decapsulated(job.table).add(job.is_from_tunnel().into());
         let port = self.view.topology.port(host.port());

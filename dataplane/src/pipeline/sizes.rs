@@ -138,7 +138,8 @@ impl Pass<'_> {
             && let Some(room) =
                 tunnels.iter().map(|tunnel| encap::room(tunnel, Payload::Ethernet, job.tag)).min()
             // With no answer to send, the frame still goes wherever it fits.
-            && let Err(answer @ Verdict::Send(_)) = self.fit_frame(packet, job, room)
+            && let Err(answer) = self.fit_frame(packet, job, room)
+&& !matches!(answer, Verdict::Drop(DropReason::TooBig | DropReason::Malformed))
         {
             return Err(answer);
         }

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use xtr_model::MacAddr;
 use xtr_wire::membership::is_routed_group;
 
 use super::job::Job;
@@ -87,11 +88,20 @@ impl Pass<'_> {
     pub(super) fn by_source<Ip: Routable>(&mut self, job: &Job, ip: &Ip, route: Route) -> Route {
         let (source, destination) = (ip.source().into(), ip.destination().into());
         let flows = self.view.flows().filter(|flows| flows.has_unicast());
-        let Some((_, route)) =
+        let plain = route;
+        let Some((flow, route)) =
             flows.and_then(|flows| flows.longest_match(job.table, source, destination))
         else {
             return route;
         };
+        // As among plain mappings, a local subnet wins over a shorter one.
+        if let Some(&Target::Connected(segment)) = self.view.target(plain)
+            && let Some(subnet) =
+                self.view.topology.segment(segment).and_then(|it| it.gateway_for(destination))
+            && !subnet.contains(&flow.destination)
+        {
+            return plain;
+        }
         self.note(Decision::BySource);
         if route.is_watched() {
             self.notify(Notice::FlowUsed { vrf: job.table, source, destination });
@@ -140,10 +150,23 @@ impl Pass<'_> {
         let chosen = router(&self.view, job.table, routers, flow_hash);
         self.note(Decision::Outside(chosen.map_or(routers[0], |(router, _)| router)));
         if let Some((_, host)) = chosen {
-            return self.deliver(packet, job, ip, host);
+            let (topology, destination) = (self.view.topology, ip.destination().into());
+            let by_rule =
+                topology.groups.find([topology.iid(job.table), None], None, Some(destination));
+            return self.deliver(packet, job, ip, host, by_rule.unwrap_or(host.sgt()));
         }
         let segment = self.view.topology.handoff_to(job.table, routers[0]);
         Ok(self.await_host(segment.ok_or(DropReason::Unroutable)?, routers[0]))
+    }
+
+    /// Whether the way to `address` leads to the router with this MAC. Multicast from any other is a
+    /// second border's copy, and would loop.
+    pub(super) fn is_router_for(&self, vrf: TableId, address: IpAddr, mac: MacAddr) -> bool {
+        let routers = self.view.outside(vrf, address).map_or(&[][..], |(routers, _)| routers);
+        routers
+            .iter()
+            .filter_map(|&router| self.view.host(self.view.entry(vrf, router).local))
+            .any(|host| host.mac() == mac)
     }
 
     /// Hands the kernel a frame from an outside router that is for this node, such as BGP or OSPF.

@@ -1,5 +1,5 @@
 //! What is looked up by source and destination: source/destination mappings, (S,G) replication
-//! lists, and the ports that want a group. There are few, so a change copies the whole table.
+//! lists, and the ports that want a group. A change makes a new version of the table.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -17,11 +17,50 @@ pub const MAX_FLOWS: usize = 65_536;
 
 #[derive(Clone, Default)]
 pub struct Flows {
-    routes: AHashMap<(TableId, Flow), Route>,
+    routes: Shards<Route>,
     /// How many routes have each destination and source length, longest first.
     lengths: BTreeMap<Reverse<(u8, u8)>, usize>,
     unicast_count: usize,
-    receivers: AHashMap<(TableId, Flow), Arc<[PortId]>>,
+    receivers: Shards<Arc<[PortId]>>,
+}
+
+type Key = (TableId, Flow);
+
+/// A map whose clones share all but the parts that have changed since.
+#[derive(Clone)]
+struct Shards<Value> {
+    parts: [Arc<AHashMap<Key, Value>>; 128],
+    hasher: ahash::RandomState,
+    len: usize,
+}
+
+impl<Value> Default for Shards<Value> {
+    fn default() -> Self {
+        Self { parts: std::array::from_fn(|_| Arc::default()), hasher: Default::default(), len: 0 }
+    }
+}
+
+impl<Value: Clone> Shards<Value> {
+    fn part_of(&self, key: Key) -> usize {
+        self.hasher.hash_one(key) as usize % self.parts.len()
+    }
+
+    fn get(&self, key: Key) -> Option<&Value> {
+        self.parts[self.part_of(key)].get(&key)
+    }
+
+    /// Returns the old value.
+    fn set(&mut self, key: Key, value: Option<Value>) -> Option<Value> {
+        self.len += usize::from(value.is_some());
+        let at = self.part_of(key);
+        let part = Arc::make_mut(&mut self.parts[at]);
+        let old = match value {
+            Some(value) => part.insert(key, value),
+            None => part.remove(&key),
+        };
+        self.len -= usize::from(old.is_some());
+        old
+    }
 }
 
 impl Flows {
@@ -37,7 +76,11 @@ impl Flows {
                 destination: IpNet::new(destination, destination_len).ok()?.trunc(),
                 source: IpNet::new(source, source_len).ok()?.trunc(),
             };
-            Some((flow, *self.routes.get(&(table, flow))?))
+            let route = self
+                .routes
+                .get((table, flow))
+                .filter(|_| flow.is_multicast() == destination.is_multicast())?;
+            Some((flow, *route))
         })
     }
 
@@ -49,9 +92,7 @@ impl Flows {
         group: IpAddr,
     ) -> impl Iterator<Item = PortId> {
         let [any, exact] = [None, Some(source)].map(|source| {
-            self.receivers
-                .get(&(table, Flow::between(source, group)))
-                .map_or(&[][..], |ports| ports)
+            self.receivers.get((table, Flow::between(source, group))).map_or(&[][..], |ports| ports)
         });
         any.iter().chain(exact.iter().filter(move |port| any.binary_search(port).is_err())).copied()
     }
@@ -61,20 +102,20 @@ impl Flows {
     }
 
     pub(super) fn is_full(&self) -> bool {
-        self.routes.len() >= MAX_FLOWS
+        self.routes.len >= MAX_FLOWS
     }
 
     pub(super) fn route(&self, table: TableId, flow: Flow) -> Route {
-        self.routes.get(&(table, flow)).copied().unwrap_or(Route::NONE)
+        self.routes.get((table, flow)).copied().unwrap_or(Route::NONE)
     }
 
     pub(super) fn keys(&self) -> impl Iterator<Item = (TableId, Flow)> {
-        self.routes.keys().copied()
+        self.routes.parts.iter().flat_map(|part| part.keys().copied())
     }
 
     pub(super) fn set_route(&mut self, table: TableId, flow: Flow, route: Route) {
         let (key, is_there) = ((table, flow), route != Route::NONE);
-        let old = if is_there { self.routes.insert(key, route) } else { self.routes.remove(&key) };
+        let old = self.routes.set(key, is_there.then_some(route));
         let adjust = |count: usize| count + usize::from(is_there) - usize::from(old.is_some());
         let lengths = Reverse((flow.destination.prefix_len(), flow.source.prefix_len()));
         match adjust(self.lengths.get(&lengths).copied().unwrap_or(0)) {
@@ -88,10 +129,6 @@ impl Flows {
 
     /// `ports` are in order.
     pub(super) fn set_receivers(&mut self, table: TableId, flow: Flow, ports: Arc<[PortId]>) {
-        if ports.is_empty() {
-            self.receivers.remove(&(table, flow));
-        } else {
-            self.receivers.insert((table, flow), ports);
-        }
+        self.receivers.set((table, flow), Some(ports).filter(|ports| !ports.is_empty()));
     }
 }

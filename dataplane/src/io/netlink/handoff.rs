@@ -49,10 +49,26 @@ impl Netlink {
         }
     }
 
-    /// The routes of all tables.
-    pub fn routes(&mut self) -> io::Result<Vec<KernelRoute>> {
-        let answers = self.request(Message::GetRoute(RouteMessage::default()), NLM_F_DUMP)?;
-        Ok(answers.iter().filter_map(read_route).collect())
+    /// Has the kernel honour the filters of this socket's dumps.
+    pub fn filtering(self) -> io::Result<Self> {
+        self.socket.set_netlink_get_strict_chk(true).map(|()| self)
+    }
+
+    /// The routes of one table, on a socket that is [`Self::filtering`].
+    pub fn routes(&mut self, table: u32) -> io::Result<Vec<KernelRoute>> {
+        let mut routes = Vec::new();
+        for family in [AddressFamily::Inet, AddressFamily::Inet6] {
+            let mut request = RouteMessage::default();
+            request.header.address_family = family;
+            request.attributes.push(RouteAttribute::Table(table));
+            match self.request(Message::GetRoute(request), NLM_F_DUMP) {
+                Ok(answers) => routes.extend(answers.iter().filter_map(read_route)),
+                // A table exists only once it has had a route.
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(routes)
     }
 
     /// An export is a blackhole route: a daemon can announce it, and the kernel sends nothing by it.

@@ -3,6 +3,7 @@
 
 use std::fs::File;
 use std::io::{Read, Write};
+use std::net::IpAddr;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use anyhow::{Context, Result};
@@ -11,14 +12,14 @@ use nix::net::if_::if_nametoindex;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use tracing::warn;
 use xtr_wire::Header;
-use xtr_wire::ethernet::EthernetHeader;
-use xtr_wire::ip::{IpHeader, Ipv6Header, protocol};
+use xtr_wire::ethernet::{EthernetHeader, ether_type};
+use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header, protocol};
 use xtr_wire::tunnel::GroupTag;
 
 use crate::io::netlink::Netlink;
 use crate::io::tap;
 use crate::keeper::frames::Frame;
-use crate::pipeline::{DropReason, Flood, Origin};
+use crate::pipeline::{Counters, DropReason, Flood, Origin};
 use crate::tables::{Segment, TableId, Topology};
 
 /// From one device, before the keeper's other inputs get a turn.
@@ -87,16 +88,22 @@ impl KernelInterfaces {
     }
 
     /// Takes what the kernel has sent.
-    pub fn read(&mut self, frames: &mut Vec<Frame>) {
+    pub fn read(&mut self, frames: &mut Vec<Frame>, counters: &Counters) {
         let mut buffer = [0; LONGEST_FRAME];
-        self.devices.retain_mut(|Device { name, file, segment, .. }| {
+        self.devices.retain_mut(|Device { name, file, segment, addresses }| {
             // Policy is for tenants.
             let tag = GroupTag { group: 0, applied: true };
             let origin =
                 Origin::Flood(Flood { segment: *segment, from: None, to_fabric: false, tag });
             for _ in 0..FRAMES_PER_TURN {
                 match file.read(&mut buffer) {
-                    Ok(len) => frames.push((origin, buffer[..len].to_vec())),
+                    Ok(len) if is_own(&buffer[..len], addresses) => {
+                        frames.push((origin, buffer[..len].to_vec()))
+                    }
+                    Ok(_) => {
+                        counters.rx.add(1);
+                        counters.drops(DropReason::SpoofedSource).add(1);
+                    }
                     Err(error) if error.kind() == std::io::ErrorKind::WouldBlock => break,
                     Err(error) => {
                         warn!("{name} was deleted ({error}); restart xtr to have it back");
@@ -131,6 +138,23 @@ impl Device {
             netlink.set_address(index, address, false)?;
         }
         self.addresses.iter().try_for_each(|&address| netlink.set_address(index, address, true))
+    }
+}
+
+/// False for a packet that the kernel only forwards, from the underlay or from another VRF's device.
+fn is_own(frame: &[u8], addresses: &[IpNet]) -> bool {
+    let is_ours = |source: IpAddr| {
+        addresses.iter().any(|own| own.addr() == source) || source.is_unspecified()
+    };
+    let Some((ethernet, packet)) = EthernetHeader::split(frame) else { return false };
+    match ethernet.ether_type.get() {
+        ether_type::IPV4 => {
+            Ipv4Header::parse(packet).is_some_and(|(ip, _)| is_ours(ip.source().into()))
+        }
+        ether_type::IPV6 => Ipv6Header::parse(packet).is_some_and(|(ip, _)| {
+            ip.source().is_unicast_link_local() || is_ours(ip.source().into())
+        }),
+        _ => true,
     }
 }
 

@@ -32,7 +32,9 @@ pub struct KernelTables {
 impl KernelTables {
     pub fn open() -> Result<Self> {
         Ok(Self {
-            netlink: Netlink::open().context("cannot open a netlink socket")?,
+            netlink: Netlink::open()
+                .and_then(Netlink::filtering)
+                .context("cannot open a netlink socket")?,
             is_used: false,
             exports: BTreeSet::new(),
             due: None,
@@ -57,21 +59,26 @@ impl KernelTables {
             return Some(Routes::new());
         }
         let (started, mut complaints) = (Instant::now(), BTreeSet::new());
-        let mut present = self
-            .netlink
-            .routes()
-            .inspect_err(|error| warn!("cannot read the kernel's routes: {error}"))
-            .ok()?;
+        let tables: BTreeSet<u32> = shared()
+            .map(|(table, _)| table)
+            .chain(self.exports.iter().map(|&(table, _)| table))
+            .collect();
+        let mut present = Vec::new();
+        for table in tables {
+            let routes = self
+                .netlink
+                .routes(table)
+                .inspect_err(|error| warn!("cannot read the kernel's table {table}: {error}"));
+            present.extend(routes.ok()?);
+        }
         present.sort_by_key(|route| route.metric);
 
         // Those of a forwarder that crashed are ours too.
-        let is_ours = |route: &&KernelRoute| {
-            route.is_our_export
-                && (shared().any(|(table, _)| table == route.table)
-                    || self.exports.contains(&(route.table, route.prefix)))
-        };
-        let exported: BTreeSet<_> =
-            present.iter().filter(is_ours).map(|route| (route.table, route.prefix)).collect();
+        let exported: BTreeSet<_> = present
+            .iter()
+            .filter(|route| route.is_our_export)
+            .map(|route| (route.table, route.prefix))
+            .collect();
         self.exports = shared()
             .flat_map(|(table, vrf)| vrf.config.export.iter().map(move |&prefix| (table, prefix)))
             .collect();

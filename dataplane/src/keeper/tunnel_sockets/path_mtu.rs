@@ -1,11 +1,13 @@
 //! Lowers a locator's MTU when the underlay says that a tunnel packet was too big (RFC 9300 section
 //! 7.2). The kernel ignores those reports, since no socket of its own sent the packet.
 
-use std::io::{self, Read};
-use std::os::fd::AsFd;
+use std::io::{self, IoSliceMut};
+use std::os::fd::{AsFd, AsRawFd};
 use std::time::Duration;
 
 use ahash::AHashMap;
+use nix::sys::socket::sockopt::{Ipv4PacketInfo, Ipv6RecvPacketInfo};
+use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt};
 use socket2::{Domain, Protocol, Socket, Type};
 use tracing::info;
 use xtr_model::Rloc;
@@ -50,8 +52,10 @@ impl PathMtus {
         let raw = |domain, protocol| Socket::new(domain, Type::RAW.nonblocking(), Some(protocol));
         let v4 = raw(Domain::IPV4, Protocol::ICMPV4)?;
         sockopt::set(v4.as_fd(), libc::SOL_RAW, ICMP_FILTER, &!(1u32 << DESTINATION_UNREACHABLE))?;
+        setsockopt(&v4, Ipv4PacketInfo, &true)?;
         let v6 = raw(Domain::IPV6, Protocol::ICMPV6).ok();
         if let Some(v6) = &v6 {
+            setsockopt(v6, Ipv6RecvPacketInfo, &true)?;
             let mut blocked = [u32::MAX; 8];
             blocked[0] ^= 1 << PACKET_TOO_BIG;
             sockopt::set(v6.as_fd(), libc::IPPROTO_ICMPV6, ICMP_FILTER, &blocked)?;
@@ -73,8 +77,12 @@ impl PathMtus {
         let mut reports = Vec::new();
         // The kernel gives ICMPv6 verified and with no IP header.
         let parsers = [parse_v4, TooBigReport::parse::<Ipv6Header>];
-        for (mut socket, parse) in self.sockets().zip(parsers) {
-            let next = || socket.read(buffer).ok().map(|len| parse(&buffer[..len]));
+        for (socket, parse) in self.sockets().zip(parsers) {
+            // A socket also hears the kernel interfaces, and so tenants.
+            let next = || {
+                let (len, index) = receive(socket, buffer)?;
+                Some(underlay.underlay_interface(index).and_then(|_| parse(&buffer[..len])))
+            };
             reports.extend(std::iter::from_fn(next).take(BATCH).flatten());
         }
         let ports = super::ports(writer.tables().topology.underlay.udp_ports);
@@ -100,6 +108,20 @@ impl PathMtus {
             underlay.set_path_mtu(peer, None, writer);
         }
     }
+}
+
+/// A message's length, and the index of the interface that it came by.
+fn receive(socket: &Socket, buffer: &mut [u8]) -> Option<(usize, u32)> {
+    let (mut control, mut parts) = (nix::cmsg_space!(libc::in6_pktinfo), [IoSliceMut::new(buffer)]);
+    let message =
+        recvmsg::<()>(socket.as_raw_fd(), &mut parts, Some(&mut control), MsgFlags::empty())
+            .ok()?;
+    let index = message.cmsgs().into_iter().flatten().find_map(|item| match item {
+        ControlMessageOwned::Ipv4PacketInfo(info) => Some(info.ipi_ifindex.cast_unsigned()),
+        ControlMessageOwned::Ipv6PacketInfo(info) => Some(info.ipi6_ifindex),
+        _ => None,
+    });
+    Some((message.bytes, index.unwrap_or(0)))
 }
 
 fn parse_v4(bytes: &[u8]) -> Option<TooBigReport> {

@@ -173,7 +173,7 @@ impl Underlay {
 
         self.addresses = self.netlink.addresses()?;
         let tables = writer.tables().clone();
-        let rlocs = self.current_rlocs(&tables.topology.underlay.rlocs);
+        let rlocs = self.without_dead_links(self.current_rlocs(&tables.topology.underlay.rlocs));
         let groups = multicast_groups(&tables.topology);
         self.endpoints = rlocs.iter().chain(&groups).copied().collect();
         if rlocs != self.rlocs {
@@ -198,6 +198,21 @@ impl Underlay {
             }
         }
         Ok(())
+    }
+
+    /// Leaves out an RLOC whose uplink is down, so that it is neither registered nor sent from,
+    /// unless no other of its IP version is left.
+    fn without_dead_links(&self, rlocs: Vec<Rloc>) -> Vec<Rloc> {
+        let is_live = |rloc: &Rloc| {
+            let mut places = self.addresses.iter().filter(|known| known.address == *rloc);
+            places.any(|known| {
+                self.underlay_interface(known.interface_index).is_none_or(|it| it.link.is_up)
+            })
+        };
+        let has_live_sibling = |rloc: &Rloc| {
+            rlocs.iter().any(|other| other.is_ipv4() == rloc.is_ipv4() && is_live(other))
+        };
+        rlocs.iter().copied().filter(|rloc| is_live(rloc) || !has_live_sibling(rloc)).collect()
     }
 
     /// The configured RLOCs that the machine has, or by default the underlay's global addresses.

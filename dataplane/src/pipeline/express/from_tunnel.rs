@@ -2,6 +2,7 @@
 
 use xtr_wire::Header;
 use xtr_wire::ethernet::{EthernetHeader, ether_type};
+use xtr_wire::hints::Hints;
 use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header, protocol};
 use xtr_wire::tunnel::{Family, Payload, TunnelHeader};
 use xtr_wire::udp::UdpHeader;
@@ -44,6 +45,11 @@ fn open<Outer: IpHeader, const VXLAN: bool>(
     require((port == underlay.udp_ports.vxlan) == VXLAN)?;
     require(!Outer::IS_V6 || udp.checksum != [0, 0] || underlay.ipv6_accept_zero_checksum)?;
     let family = if VXLAN { Family::Vxlan } else { decap::family(underlay.udp_ports, port) };
+    require(
+        family != Family::Lisp
+            || !context.view.wants_hints()
+            || Hints::parse(frame.get(payload_at)) == Hints::default(),
+    )?;
     let (header, rest) =
         TunnelHeader::parse(family, frame.get::<[u8; MAX_HEADERS]>(payload_at)).ok()?;
     let (carried, rest) = match header.payload {
@@ -93,7 +99,7 @@ pub(super) fn choose(context: &Context<'_>, frame: &Frame<'_>) -> Option<Choice>
         let is_bridged = topology.segment(opened.table).is_some();
         match opened.carried {
             _ if is_bridged && topology.groups.has_prefixes() => None,
-            _ if !VXLAN && context.view.wants_hints() => None,
+
             _ if let Some(choice) = transit::choose::<Outer, VXLAN>(context, frame, &opened) => {
                 Some(choice)
             }

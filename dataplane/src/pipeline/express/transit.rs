@@ -65,6 +65,7 @@ fn lane<Outer: IpHeader, const VXLAN: bool, Ip: Routable>(
             is_routable(destination) && ip.destination().entry(view, table).local == Local::NONE,
         )?;
         if let Some(routers) = transit::exit(view, vrf, destination) {
+            require(!view.topology.groups.has_prefixes())?;
             let (protocol, ports) = frame.transport::<Ip>(at);
             let (_, host) =
                 transit::router(view, table, routers, encap::ip_flow_hash_of(ip, protocol, ports))?;

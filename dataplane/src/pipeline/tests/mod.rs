@@ -2,6 +2,7 @@
 
 mod behaviour;
 mod express;
+mod flows;
 mod overload;
 mod properties;
 mod sizes;

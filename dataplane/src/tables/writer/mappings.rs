@@ -193,7 +193,8 @@ impl TableWriter {
         let prefix = match eid {
             EidAddress::Mac(MacAddr::BROADCAST) => return Kind::Replicate,
             EidAddress::Flow(flow) if flow.is_multicast() => return Kind::Tree,
-            EidAddress::Mac(_) | EidAddress::Flow(_) => return Kind::Unicast,
+            EidAddress::Flow(flow) => flow.destination,
+            EidAddress::Mac(_) => return Kind::Unicast,
             EidAddress::Ip(_) if topology.segment(table).is_some() => return Kind::Binding,
             EidAddress::Ip(prefix) => prefix,
         };
