@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use ahash::{AHashMap, AHashSet};
 use xtr_model::lisp::{Timed, TokenBucket, is_host};
-use xtr_model::{Eid, Iid, Rloc};
+use xtr_model::{Eid, EidAddress, Iid, Rloc};
 
 use super::Agent;
 
@@ -61,7 +61,7 @@ impl Changes {
     }
 
     /// Probes name a node's EIDs only in turn, so a prefix is announced to all who asked about
-    /// its instance. For hosts that would be too many SMRs.
+    /// its instance. For hosts that would be too many SMRs, and not every peer can parse a flow.
     fn gather(&mut self, now: Instant) {
         self.askers.expire(now);
         let mut of_eid = AHashMap::<Eid, Vec<Rloc>>::new();
@@ -78,7 +78,7 @@ impl Changes {
         let mut room = MAX_SOLICITATIONS;
         for (eid, due) in self.fresh.drain() {
             let waiting = match of_instance.get(&eid.iid) {
-                Some(all) if !is_host(eid) && all.len() <= room => all.iter().copied().collect(),
+                Some(all) if is_prefix(eid) && all.len() <= room => all.iter().copied().collect(),
                 _ => of_eid.remove(&eid).unwrap_or_default(),
             };
             room = room.saturating_sub(waiting.len());
@@ -100,6 +100,10 @@ impl Changes {
         }
         Some((eid, asker))
     }
+}
+
+fn is_prefix(eid: Eid) -> bool {
+    matches!(eid.address, EidAddress::Ip(_)) && !is_host(eid)
 }
 
 impl Agent {

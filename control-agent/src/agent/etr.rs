@@ -161,9 +161,8 @@ impl Agent {
     /// A server may pass a request on from any of its addresses, so its key identifies it.
     fn open_grant(&self, data: &[u8], nonce: u64) -> Result<Grant, SecurityError> {
         let keys = self.registrars.iter().map(|registrar| registrar.server.key.expose());
-        keys.fold(Err(SecurityError::WrongKey), |found, key| {
-            found.or_else(|_| Grant::from_map_server(data, nonce, key))
-        })
+        let outcomes = keys.map(|key| Grant::from_map_server(data, nonce, key));
+        outcomes.reduce(Result::or).unwrap_or(Err(SecurityError::WrongKey))
     }
 }
 

@@ -47,7 +47,10 @@ impl Agent {
     /// Takes over a mapping that the forwarder already has. It is watched from the start.
     pub(super) fn adopt(&mut self, now: Instant, mapping: Mapping) {
         let asked = first_host(mapping.eid);
-        let entry = Entry::new(now, mapping, asked, BORROWED_TIME);
+        // No flow needs a mapping that drops, and a sweep's worth would outlive every restart.
+        let drops = mapping.locators.is_empty() && self.settings.vrfs.contains_key(&asked.iid);
+        let lifetime = if drops { Duration::ZERO } else { BORROWED_TIME };
+        let entry = Entry::new(now, mapping, asked, lifetime);
         self.store(now, now, Entry { age: Age::Adopted, ..entry });
     }
 

@@ -179,6 +179,14 @@ impl Peers {
         }
     }
 
+    fn forget_uses(&mut self, goes: impl Fn(Origin) -> bool) {
+        for peer in self.table.values_mut() {
+            peer.uses.retain(|(origin, _)| !goes(*origin));
+            peer.unprobed_uses.retain(|(origin, _)| !goes(*origin));
+        }
+        self.idle = self.table.keys();
+    }
+
     fn remove(&mut self, rloc: Rloc, named_by: Use) {
         let Some(peer) = self.table.get_mut(&rloc) else { return };
         peer.uses.remove(&named_by);
@@ -221,16 +229,16 @@ impl Agent {
         }
     }
 
-    /// For new RLOCs or a new file. A peer that stays keeps its state.
-    pub(super) fn track_all(&mut self, now: Instant) {
-        for peer in self.peers.table.values_mut() {
-            peer.uses.clear();
-            peer.unprobed_uses.clear();
-        }
-        self.peers.idle = self.peers.table.keys();
+    /// For new RLOCs, which change our place in each path. A peer that stays keeps its state.
+    pub(super) fn track_resolved(&mut self, now: Instant) {
+        self.peers.forget_uses(|origin| origin == Origin::Resolved);
         for eid in self.cache.entries.keys().into_iter().chain(self.paths.statics()) {
             self.track(now, eid);
         }
+    }
+
+    pub(super) fn track_configured(&mut self, now: Instant) {
+        self.peers.forget_uses(|origin| origin != Origin::Resolved);
         for fixed in self.settings.statics.values() {
             for hop in next_hops(fixed, &self.rlocs) {
                 let is_end = fixed.locators.iter().any(|locator| locator.address == hop.address);

@@ -66,6 +66,7 @@ impl Agent {
         info!("RLOCs: {rlocs:?}");
         let before = self.advertised();
         self.rlocs = rlocs;
+        self.track_resolved(now);
         self.apply_changes(now, &before);
         // The servers have to learn our new source address, even where the locators are given.
         self.registrars.iter_mut().for_each(|registrar| registrar.repeat(|_, _| true));
@@ -101,7 +102,14 @@ impl Agent {
     }
 
     fn follow_instances(&mut self, now: Instant, old: &Settings) {
-        for eid in self.cache.entries.keys() {
+        let new = &self.settings;
+        let has_differences = old
+            .vrfs
+            .keys()
+            .chain(&old.bridged)
+            .any(|&iid| !new.has_instance(iid) || old.petrs(iid) != new.petrs(iid));
+        // A walk through a full cache holds up probes, so the usual reload goes without.
+        for eid in if has_differences { self.cache.entries.keys() } else { Vec::new() } {
             let Some(entry) = self.cache.entries.get(&eid) else { continue };
             let is_gone = old.has_instance(eid.iid) && !self.settings.has_instance(eid.iid);
             if is_gone {
@@ -175,7 +183,7 @@ impl Agent {
         let expanded: Vec<_> =
             statics.map(|fixed| fixed.eid).chain(self.paths.expanded()).collect();
         expanded.into_iter().for_each(|eid| self.expand_again(now, eid));
-        self.track_all(now);
+        self.track_configured(now);
     }
 
     fn restart_probing(&mut self, now: Instant) {

@@ -283,7 +283,8 @@ impl Agent {
         };
         let last = request.tried.map(|(resolver, _)| resolver);
         let Some(resolver) = self.resolvers.pick(eid, last, &self.rlocs) else {
-            return drop(self.requests.cancel(eid));
+            self.requests.cancel(eid);
+            return;
         };
         self.requests.rate.take(now);
         (request.tried, request.queued) = (Some((resolver, now)), false);

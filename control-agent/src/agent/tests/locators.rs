@@ -178,3 +178,25 @@ fn a_reload_touches_only_what_has_changed() {
     fabric.reload_file(A, &NODE_FILE.replace("iid = 100", "iid = 101"));
     assert!(fabric.cached(A).is_empty());
 }
+
+#[test]
+fn what_is_in_use_can_be_taken_out_of_the_file_in_any_order() {
+    let parts = [
+        (IN_VRF, "petr = ['198.18.0.3']\nlocators = ['198.18.0.1', '198.18.0.4']"),
+        (AT_END, "[[database]]\niid = 100\neid = '10.1.9.0/24'"),
+        (AT_END, "[[static]]\niid = 100\neid = '10.7.0.0/16'\nrlocs = ['198.18.0.4']"),
+    ];
+    for order in [[0, 1, 2], [0, 2, 1], [1, 0, 2], [1, 2, 0], [2, 0, 1], [2, 1, 0]] {
+        let (mut fabric, host) = (Fabric::new(), routed("10.1.0.7"));
+        fabric.reload(A, &parts);
+        fabric.up(B, host);
+        [host, routed("203.0.113.1")].into_iter().for_each(|eid| fabric.miss(A, eid));
+        for removed in 1..=3 {
+            fabric.reload(A, &order[removed..].iter().map(|&at| parts[at]).collect::<Vec<_>>());
+            fabric.run(seconds(15));
+            assert_eq!(fabric.in_use(A, host), [rloc(B)]);
+        }
+        assert_eq!(fabric.nodes[A].agent.locators(Default::default()), [rloc(B)]);
+        assert!(fabric.registered_at(outside()).is_empty());
+    }
+}

@@ -91,10 +91,23 @@ fn assert_confirms(place: &str, bytes: &[u8], confirmed: &Record) {
     assert_eq!(fabric.state(A, eid), Some(RegistrationState::Registered), "{place}");
 }
 
+/// Has the EID that is asked for. Whatever the ECM's own addresses, the ITR-RLOC gets the reply.
+fn assert_is_answered(place: &str, bytes: &[u8], request: &MapRequest) {
+    let mut fabric = Fabric::new();
+    fabric.nodes[A].rlocs.push(ip("2001:db8:ff::1"));
+    fabric.connect(A);
+    fabric.up(A, decode_eid(&request.eids[0]).unwrap());
+    fabric.inject(SERVER, rloc(A), bytes);
+    let sent = if request.probe { fabric.probes.last() } else { fabric.wire.last() }.unwrap();
+    assert!(matches!(&sent.message, Message::Reply(it) if it.nonce == request.nonce), "{place}");
+    assert!(request.itr_rlocs.contains(&Address::Ip(sent.to.ip())), "{place}");
+}
+
 #[test]
-fn each_recorded_reply_and_notify_has_its_effect() {
+fn each_recorded_reply_notify_and_request_has_its_effect() {
     let Some(payloads) = recorded_payloads() else { return };
     let (mut replies, mut probes, mut notifies, mut publications, mut malformed) = (0, 0, 0, 0, 0);
+    let mut requests = 0;
     for (place, bytes) in &payloads {
         match Message::parse(bytes) {
             Ok(Message::Reply(reply)) if reply.probe => {
@@ -114,10 +127,20 @@ fn each_recorded_reply_and_notify_has_its_effect() {
                 notifies += 1;
                 notify.records.iter().for_each(|record| assert_confirms(place, bytes, record));
             }
+            Ok(Message::Request(request)) if request.probe => {
+                requests += 1;
+                assert_is_answered(place, bytes, &request);
+            }
+            Ok(Message::Encapsulated(ecm)) if ecm.security.is_none() => {
+                let Ok(Message::Request(request)) = Message::parse(&ecm.payload) else { continue };
+                requests += 1;
+                assert_is_answered(place, bytes, &request);
+            }
             Ok(_) => {}
             Err(_) => malformed += 1,
         }
     }
+    assert!(requests > 50, "{requests}");
     // One hand-made Map-Notify announces an xTR-ID that it does not have.
     assert_eq!((replies, probes, notifies, publications, malformed), (46, 8, 40, 5, 1));
 }

@@ -76,7 +76,9 @@ fn reconnecting_to_the_same_forwarder_changes_nothing() {
 #[test]
 fn a_new_agent_keeps_the_mappings_in_use_and_lets_the_others_go() {
     let (mut fabric, [used, unused]) = talking();
+    fabric.miss(A, routed("10.1.0.9"));
     fabric.restart_agent(A);
+    assert!(fabric.nodes[A].installed.keys().eq([&used, &unused]));
     assert!(fabric.nodes[A].watched.remove(&unused));
     fabric.keep_using(A, 200);
     assert!(!fabric.nodes[A].commands.contains(&Command::Remove(used)));
