@@ -2,18 +2,19 @@
 
 use std::collections::BTreeSet;
 
-use xtr_model::lisp::rloc_locator;
+use xtr_model::lisp::{encode_locator, rloc_locator};
+use xtr_model::{Hop, Locator};
 use xtr_wire::control::{MapReply, MapRequest, Record};
 
 use super::*;
 use crate::support::Rig;
 use crate::support::config::{server, static_to, vrf};
 
-/// Scenario 6, with the test as the resolver.
+/// Scenario 6, with the test as the resolver. Each reply's best locator is a path with a loop.
 #[test]
 fn only_the_reply_with_the_requests_nonce_is_installed_and_ttl_0_removes_it() {
     let fabric = Fabric::new(Family::V4);
-    let resolver = fabric.attach(100);
+    let (resolver, _peer) = (fabric.attach(100), fabric.attach(2));
     let socket = resolver.udp(&resolver.rloc, PORT);
     let file = format!("[mapping]\nresolvers = ['{}']\n{}", resolver.rloc, routed_site("lisp", 1));
     let Site { edge, host, machine } = &Site::start(&fabric, 1, 1, &file);
@@ -28,7 +29,11 @@ fn only_the_reply_with_the_requests_nonce_is_installed_and_ttl_0_removes_it() {
     source.send_to(b"hello", "10.2.0.20:9").unwrap();
     let request = next_request(false);
     let reply = |nonce, ttl_minutes, rloc: &str| {
-        let (eid, locators) = (request.eids[0].clone(), vec![rloc_locator(rloc.parse().unwrap())]);
+        let hops = ["198.18.0.7", "198.18.0.8", "198.18.0.7", rloc];
+        let looped = Locator::via(hops.map(|hop| Hop::new(hop.parse().unwrap())).into()).unwrap();
+        let best = encode_locator(&Locator { priority: 0, ..looped });
+        let (eid, locators) =
+            (request.eids[0].clone(), vec![best, rloc_locator(rloc.parse().unwrap())]);
         let records = vec![Record { eid, ttl_minutes, locators, ..Record::default() }];
         send_to_node(
             &socket,
@@ -42,6 +47,10 @@ fn only_the_reply_with_the_requests_nonce_is_installed_and_ttl_0_removes_it() {
     source.send_to(b"hello", "10.2.0.20:9").unwrap();
     reply(request.nonce, 10, "198.18.0.2");
     edge.wait_until_cached(100, "10.2.0.20", "198.18.0.2");
+    let mut wire = machine.wire();
+    source.send_to(b"no loop", "10.2.0.20:9").unwrap();
+    assert_eq!(wire.next_datagram("no loop").destination.to_string(), "198.18.0.2:4341");
+    assert_eq!(counter(edge, "paths-refused"), 1);
 
     send_to_node(
         &socket,

@@ -1,13 +1,14 @@
 //! Registering: over UDP and TCP, with a server that refuses, and with one that is replaced.
 
 use std::collections::BTreeSet;
+use std::net::Ipv4Addr;
 
-use xtr_model::lisp::decode_eid;
-use xtr_wire::control::{Authentication, verify};
+use xtr_model::lisp::{decode_eid, rloc_locator};
+use xtr_wire::control::{Authentication, MapNotify, verify};
 
 use super::*;
 use crate::support::config::{KEY, port, routed, server, vrf};
-use crate::support::packets;
+use crate::support::{PATIENCE, packets};
 
 /// Scenarios 1 and 3.
 #[test]
@@ -127,4 +128,84 @@ fn a_server_without_tcp_is_served_by_udp_and_a_dead_resolver_is_passed_over_unti
     eventually("the first resolver to be up", || {
         server_row(&b.edge, "resolver", &late.rloc)["state"] == "up"
     });
+}
+
+#[test]
+fn a_key_id_picks_the_key_and_replayed_registers_and_notifies_change_nothing() {
+    let fabric = Fabric::new(Family::V4);
+    let at_server = fabric.attach(100);
+    let keys = format!("keys = [{{ id = 0, key = 'older' }}, {{ id = 7, key = '{KEY}' }}]");
+    let file = map_server(&at_server.rloc).replace(&format!("key = '{KEY}'"), &keys);
+    let _server = MapServer::start(XTR, &at_server, &file).unwrap();
+    let file = fabric.server() + "key-id = 7\n" + &routed_site("lisp", 1);
+    let Site { edge, host, machine } = &Site::start(&fabric, 1, 1, &file);
+    let mut wire = machine.wire();
+    host.announce();
+    edge.wait_until_registered(100, &host.v4);
+    let recorded = wire.next_datagram([0, 1, 10, 1, 0, 10]).payload;
+    let Ok(Message::Register(mut register)) = Message::parse(&recorded) else { panic!() };
+    assert_eq!(register.authentication.key_id, 7);
+
+    // In the server's name: the host has moved.
+    register.records[0].locators = vec![rloc_locator("198.18.0.2".parse().unwrap())];
+    let (authentication, records) = (register.authentication, register.records);
+    let moved = Message::Notify(MapNotify { nonce: 1, authentication, records, identity: None });
+    let (moved, socket) =
+        (moved.to_signed_bytes(KEY.as_bytes()), at_server.udp(&at_server.rloc, 0));
+    socket.send_to(&moved, (&*machine.rloc, PORT)).unwrap();
+    eventually("the host to leave and to come back", || {
+        host.announce();
+        counter(edge, "moves") == 2
+    });
+    edge.wait_until_registered(100, &host.v4);
+    socket.send_to(&moved, (&*machine.rloc, PORT)).unwrap();
+    eventually("the replay to be counted", || counter(edge, "ignored-replay") == 1);
+    assert_eq!((counter(edge, "moves"), edge.rows("away").len()), (2, 0));
+
+    host.sh("ip link set eth0 down");
+    eventually("the withdrawal", || !is_registered(&at_server, &host.v4));
+    machine.udp(&machine.rloc, 0).send_to(&recorded, (&*at_server.rloc, PORT)).unwrap();
+    // A lookup from the same machine follows it on the same way.
+    let lig = machine.run_args([XTR, "lig", &host.v4, "--iid=100", "--resolver", &at_server.rloc]);
+    assert!(lig.unwrap().contains("negative"));
+}
+
+fn is_registered(server: &Machine, eid: &str) -> bool {
+    let lig = server.run_args([XTR, "lig", eid, "--iid=100", "--resolver", &server.rloc]);
+    lig.is_ok_and(|answer| !answer.contains("negative"))
+}
+
+#[test]
+fn thirty_two_thousand_hosts_register_and_are_all_renewed() {
+    const HOSTS: u64 = 32_000;
+    let fabric = Fabric::new(Family::V4);
+    let (mut first, at_server) = start_server(&fabric, 100, "");
+    let site = routed_site("lisp", 1).replace("10.1.0.1/24", "10.1.0.1/16");
+    let file = format!("[mapping]\nregister-interval = 3\n{}{site}", fabric.server());
+    let Site { edge, host, .. } = &Site::start(&fabric, 1, 1, &file);
+    let addresses: Vec<_> =
+        (0..HOSTS as u32).map(|number| Ipv4Addr::from(0x0a01_0100 + number).to_string()).collect();
+    let (lan, agent) = (host.tap(), |field| edge.number("status", &format!("/agent/{field}")));
+    host.sh("ip address flush dev eth0");
+    let before = agent("local_eids");
+    for (batch, number) in addresses.chunks(2000).zip(1..) {
+        // An announcement that finds the forwarder's queue full is lost.
+        eventually("a batch of hosts to be learned", || {
+            batch.iter().for_each(|it| lan.send(&packets::arp_request(host.mac, it, it)));
+            agent("local_eids") >= before + 2000 * number
+        });
+    }
+    let wait = |what, condition: &dyn Fn() -> bool| {
+        xtr_lab::wait_until(what, 6 * PATIENCE, condition).unwrap();
+    };
+    wait("all to be confirmed", &|| agent("registered_eids") == before + HOSTS);
+
+    // An empty server hears of them only by their renewals.
+    assert!(first.process().stop().unwrap().success());
+    let second = MapServer::start(XTR, &at_server, &map_server(&at_server.rloc)).unwrap();
+    wait("all to be renewed", &|| second.log().matches("registered [100]").count() as u64 >= HOSTS);
+    let (confirmed, one_round) = (counter(edge, "map-notifies-received"), HOSTS / 28);
+    wait("two more rounds", &|| counter(edge, "map-notifies-received") > confirmed + 2 * one_round);
+    wait("all to be confirmed", &|| agent("registered_eids") == before + HOSTS);
+    assert!(addresses.iter().step_by(7999).all(|address| is_registered(&at_server, address)));
 }

@@ -79,7 +79,9 @@ fn lisp_sec_with_replies_from_the_etr_converges() {
 #[test]
 fn subscriptions_with_tcp_converge() {
     let keys = "subscribe = true\nresolver.key = 'resolver-key'";
+    // With 26, a late datagram follows the same registration over TCP.
     (0..SEEDS)
+        .chain([26])
         .for_each(|seed| converges(seed, &[(IN_MAPPING, keys), (IN_SERVER, "transport = 'tcp'")]));
 }
 
