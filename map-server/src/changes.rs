@@ -70,7 +70,7 @@ impl Server {
         let reach = |(hop, site): (Rloc, Contact)| {
             let local = self.address_toward(hop, site.route.local)?;
             let route = Route { local, peer: SocketAddr::new(hop, PORT) };
-            Some(self.node(hop).unwrap_or(Contact { route, ..site }))
+            Some(self.node(hop).unwrap_or(Contact { route, xtr_id: None, ..site }))
         };
         let registers = |hop: &Rloc| present.iter().any(|etr| etr.contact.address() == *hop);
         hops.into_iter().filter(|(hop, _)| !registers(hop)).filter_map(reach).collect()
@@ -96,7 +96,9 @@ impl Server {
         for _ in 0..TIMER_BATCH {
             let Some(interest) = self.watchers.pop_due(now) else { break };
             match self.watchers.get(interest).map(|watcher| &watcher.role) {
-                Some(&Role::Asker { source }) => self.solicit(now, interest, source),
+                Some(&Role::Asker { source, direct }) => {
+                    self.solicit(now, interest, source, direct)
+                }
                 Some(Role::Subscriber(_)) => self.publish(now, interest),
                 None => {}
             }
@@ -114,8 +116,8 @@ impl Server {
         }
     }
 
-    fn solicit(&mut self, now: Instant, interest: Interest, source: Option<Eid>) {
-        if !self.reply_limiter.take(now, interest.itr) {
+    fn solicit(&mut self, now: Instant, interest: Interest, source: Option<Eid>, direct: bool) {
+        if !self.limiter_for(direct).take(now, interest.itr) {
             return self.watchers.send_at(interest, now + RATE_PAUSE);
         }
         let Some(watcher) = self.watchers.get_mut(interest) else { return };

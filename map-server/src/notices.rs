@@ -24,6 +24,8 @@ pub const RETRANSMIT_AFTER: [Duration; 6] = {
 pub struct Contact {
     pub route: Route,
     pub keys: KeyOwner,
+    /// The one that it registers with.
+    pub xtr_id: Option<u128>,
     pub authentication: Authentication,
     pub mac_afi: MacAfi,
 }

@@ -82,6 +82,7 @@ impl Server {
             if self.is_replay(now, message, eid, &claim) {
                 return Err(Refusal::Replay);
             }
+            let holder = self.other_holder(eid, &claim, message.over_tcp);
             if record.ttl_minutes == 0 {
                 self.withdraw(now, eid, &claim);
             } else if message.over_tcp || self.sessions.holds(contact.address(), eid) {
@@ -92,9 +93,24 @@ impl Server {
             } else {
                 self.admit(now, eid, claim, false)?;
             }
+            // It refreshes nothing unasked, so it would never learn of the loss.
+            if let Some(holder) = holder {
+                self.sessions.refresh(holder.address(), eid, holder.mac_afi);
+            }
             Ok((eid, contact))
         });
         outcome.inspect_err(|&refusal| self.refuse(now, message.route, eid, refusal))
+    }
+
+    /// The node's connection, if that holds `eid` and `claim` alters it from outside.
+    fn other_holder(&self, eid: Eid, claim: &Registrant, over_tcp: bool) -> Option<Contact> {
+        let own = self.registry.registrants(eid).iter().find(|old| old.is_same_node(claim))?;
+        let address = own.contact.address();
+        let (same_address, unchanged) =
+            (address == claim.contact.address(), own.says_the_same(claim));
+        // Two connections that agree would otherwise take it from each other for ever.
+        let harmless = if over_tcp { same_address || unchanged } else { same_address && unchanged };
+        (self.sessions.holds(address, eid) && !harmless).then_some(own.contact)
     }
 
     /// A site that holds `eid` and whose key signed the message. Each key is tried once.
@@ -126,13 +142,13 @@ impl Server {
         let contact = Contact {
             route: if over_tcp { on_control_port(route) } else { route },
             keys: KeyOwner::Site(site),
+            xtr_id: register.identity.map(|identity| identity.xtr_id).filter(|&id| id != 0),
             authentication: register.authentication,
             mac_afi: mac_afi_of(&record.eid.address),
         };
         Registrant {
             contact,
             site,
-            xtr_id: register.identity.map(|identity| identity.xtr_id).filter(|&id| id != 0),
             proxy_reply: register.proxy_reply,
             security_capable: register.security_capable,
             merge: register.merge,
@@ -151,18 +167,15 @@ impl Server {
         claim: &Registrant,
     ) -> bool {
         let Received { route, register, bytes, over_tcp, .. } = *message;
-        let freshness = message.freshness.get_or_insert_with(|| match over_tcp {
-            true => self.replays.judge_in_stream(now, route.peer.ip(), register, bytes),
-            false if self.sessions.has_overtaken(route.peer.ip(), register.nonce) => {
+        let freshness = message.freshness.get_or_insert_with(|| {
+            let (from, patience) = (route.peer.ip(), self.registration_timeout);
+            if self.sessions.has_overtaken(claim.contact, register.nonce, over_tcp) {
                 Freshness::Replayed
+            } else if over_tcp {
+                self.replays.judge_in_stream(now, from, register, bytes)
+            } else {
+                self.replays.judge(now, patience, (from, claim.site), register, bytes)
             }
-            false => self.replays.judge(
-                now,
-                self.registration_timeout,
-                (route, claim.site),
-                register,
-                bytes,
-            ),
         });
         if *freshness != Freshness::Seen {
             return *freshness == Freshness::Replayed;
@@ -185,7 +198,7 @@ impl Server {
         new: Registrant,
         over_tcp: bool,
     ) -> Result<(), Refusal> {
-        let (contact, xtr_id) = (new.contact, new.xtr_id);
+        let (contact, xtr_id) = (new.contact, new.contact.xtr_id);
         let present = self.registry.registrants(eid);
         let own = present.iter().position(|old| old.is_same_node(&new));
         let unchanged = own.filter(|&at| present[at].says_the_same(&new));
@@ -223,7 +236,7 @@ impl Server {
             gone
         });
         let is_other = |old: &Contact| old.address() != contact.address();
-        let displaced = gone.iter().filter(|old| old.xtr_id.is_none() || old.xtr_id != xtr_id);
+        let displaced = gone.iter().filter(|old| xtr_id.is_none() || old.contact.xtr_id != xtr_id);
         let displaced: Vec<_> = displaced.map(|old| old.contact).filter(is_other).collect();
         let moved = is_host(eid) && !displaced.is_empty();
         self.handle_change(now, eid, &gone, if moved { Change::HostLeft } else { Change::Other });

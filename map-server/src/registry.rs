@@ -19,7 +19,6 @@ const MAX_EIDS: usize = 1 << 21;
 pub struct Registrant {
     pub contact: Contact,
     pub site: SiteId,
-    pub xtr_id: Option<u128>,
     pub proxy_reply: bool,
     pub security_capable: bool,
     pub merge: bool,
@@ -33,7 +32,7 @@ impl Registrant {
     /// A node keeps its xTR-ID when its address changes, and its address when it restarts.
     pub fn is_same_node(&self, other: &Self) -> bool {
         self.contact.address() == other.contact.address()
-            || self.xtr_id.is_some() && self.xtr_id == other.xtr_id
+            || self.contact.xtr_id.is_some() && self.contact.xtr_id == other.contact.xtr_id
     }
 
     pub fn says_the_same(&self, other: &Self) -> bool {
@@ -47,7 +46,7 @@ impl Registrant {
     pub fn coexists_with(&self, other: &Self, eid: Eid) -> bool {
         is_replication_list(eid)
             || self.merge && other.merge
-            || !is_host(eid) && self.xtr_id.is_some() && other.xtr_id.is_some()
+            || !is_host(eid) && self.contact.xtr_id.is_some() && other.contact.xtr_id.is_some()
             || self.shares_an_rloc(other)
     }
 

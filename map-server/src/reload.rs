@@ -23,6 +23,7 @@ impl Server {
         self.registration_timeout = config.registration_timeout;
         self.reliable_transport = config.reliable_transport;
         self.reply_limiter = Limiter::new(now, config.reply_rate);
+        self.third_party_limiter = Limiter::new(now, config.reply_rate);
         self.signed_limiter = Limiter::new(now, config.reply_rate);
 
         for eid in self.registry.eids() {

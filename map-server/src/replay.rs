@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use ahash::RandomState;
 use xtr_model::Eid;
-use xtr_model::lisp::{Route, Timed};
+use xtr_model::lisp::Timed;
 use xtr_wire::control::MapRegister;
 
 use crate::sites::SiteId;
@@ -48,8 +48,7 @@ pub struct Replays {
     hasher: RandomState,
     /// The HMACs of recent messages, and who sent them.
     seen: Timed<u64, IpAddr>,
-    /// A node that knows us by two addresses may count for each.
-    senders: Timed<(Name, SiteId, IpAddr), Sender>,
+    senders: Timed<(Name, SiteId), Sender>,
     /// What a node gave up or lost, and so cannot get back with an old message.
     ended: Timed<(Eid, IpAddr)>,
 }
@@ -70,13 +69,13 @@ impl Replays {
         &mut self,
         now: Instant,
         patience: Duration,
-        (route, site): (Route, SiteId),
+        (from, site): (IpAddr, SiteId),
         register: &MapRegister,
         bytes: &[u8],
     ) -> Freshness {
-        let (from, nonce) = (route.peer.ip(), register.nonce);
+        let nonce = register.nonce;
         let xtr_id = register.identity.map(|identity| identity.xtr_id).filter(|&id| id != 0);
-        let key = (xtr_id.map_or(Name::Address(from), Name::XtrId), site, route.local);
+        let key = (xtr_id.map_or(Name::Address(from), Name::XtrId), site);
         let last = self.senders.get(&key).copied();
         let counts = last.is_some_and(|last| last.small_steps == STEPS_THAT_SHOW_COUNTING);
         if counts && last.is_some_and(|last| nonce < last.nonce) {

@@ -34,10 +34,22 @@ struct Lookup<'a> {
 }
 
 impl Lookup<'_> {
+    /// Whether it came from the address that is to be answered.
+    fn is_direct(&self) -> bool {
+        self.back.peer.ip() == self.arrived.peer.ip()
+    }
+
     fn wish(&self, asked: Eid, mac_afi: MacAfi) -> Option<Wish> {
         let xtr_id = self.request.identity.filter(|_| self.request.subscribe)?.xtr_id;
         let interest = Interest { itr: self.back.peer.ip(), asked };
-        Some(Wish { interest, route: self.back, mac_afi, xtr_id, nonce: self.request.nonce })
+        Some(Wish {
+            interest,
+            route: self.back,
+            mac_afi,
+            xtr_id,
+            nonce: self.request.nonce,
+            direct: self.is_direct(),
+        })
     }
 
     fn eids(&self) -> Vec<(Eid, MacAfi)> {
@@ -85,7 +97,7 @@ impl Server {
                     None => self.count("ignored-no-itr-rloc"),
                 }
             }
-        } else if self.reply_limiter.take(now, back.peer.ip()) {
+        } else if self.limiter_for(lookup.is_direct()).take(now, back.peer.ip()) {
             self.look_up(now, &lookup, eids);
         } else {
             self.count("dropped-rate-limit");
@@ -127,7 +139,13 @@ impl Server {
             if wish.is_some_and(|wish| self.subscribe(now, wish, &answer)) {
                 continue;
             }
-            self.remember_asker(now, lookup, (asked, mac_afi), &answer);
+            // Only the subscriber's own plain request takes the place of its subscription.
+            let interest = Interest { itr: lookup.back.peer.ip(), asked };
+            if wish.is_none() && lookup.is_direct()
+                || self.watchers.subscription(interest).is_none()
+            {
+                self.remember_asker(now, lookup, (asked, mac_afi), &answer);
+            }
             let etrs = self.registry.registrants(answer.scope);
             if etr_answers
                 && lookup.opened.is_some()
@@ -140,7 +158,7 @@ impl Server {
             } else if let Some((etr, bytes)) =
                 etr_answers.then(|| self.pass_on(lookup, &answer)).flatten()
             {
-                return match self.reply_limiter.take(now, etr.peer.ip()) {
+                return match self.third_party_limiter.take(now, etr.peer.ip()) {
                     true => self.send("requests-forwarded", etr, bytes),
                     false => self.count("dropped-rate-limit"),
                 };
@@ -175,7 +193,10 @@ impl Server {
         // Any other port is a one-off query, and a flood list's members get Map-Notifies.
         if back.peer.port() == PORT && asked != Eid::broadcast(asked.iid) {
             let source = decode_host(&lookup.request.source_eid);
-            let role = Role::Asker { source: source.filter(|&eid| prefix_of(eid).is_some()) };
+            let role = Role::Asker {
+                source: source.filter(|&eid| prefix_of(eid).is_some()),
+                direct: lookup.is_direct(),
+            };
             let interest = Interest { itr: back.peer.ip(), asked };
             self.watchers.insert(now, interest, (back, mac_afi), answer, role);
         }

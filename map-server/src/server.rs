@@ -40,8 +40,10 @@ pub struct Server {
     pub(crate) last_owners: Timed<Eid, Contact>,
     pub(crate) notices: Timed<(Eid, IpAddr), Notice>,
     pub(crate) watchers: Watchers,
-    /// For what anyone can cause.
+    /// For what an address asks for itself.
     pub(crate) reply_limiter: Limiter,
+    /// For what one address asks us to send to another, so that nobody can use up a node's own.
+    pub(crate) third_party_limiter: Limiter,
     /// For what only a key's holder can cause, so that forged requests cannot crowd it out.
     pub(crate) signed_limiter: Limiter,
     /// The time of the last input.
@@ -66,6 +68,7 @@ impl Server {
             notices: Timed::with_limit(MAX_NOTICES),
             watchers: Watchers::new(),
             reply_limiter: Limiter::new(now, config.reply_rate),
+            third_party_limiter: Limiter::new(now, config.reply_rate),
             signed_limiter: Limiter::new(now, config.reply_rate),
             now,
             transmits: VecDeque::new(),
@@ -139,6 +142,11 @@ impl Server {
     pub(crate) fn address_toward(&self, peer: IpAddr, preferred: IpAddr) -> Option<IpAddr> {
         let local = source_for(&[preferred], peer).or_else(|| source_for(&self.listen, peer));
         local.filter(|_| !self.listen.contains(&peer))
+    }
+
+    /// The limit for what a request causes. `direct` if it came from the address that it names.
+    pub(crate) fn limiter_for(&mut self, direct: bool) -> &mut Limiter {
+        if direct { &mut self.reply_limiter } else { &mut self.third_party_limiter }
     }
 
     fn key_of(&self, contact: Contact) -> Option<&[u8]> {

@@ -15,10 +15,11 @@ use crate::notices::Contact;
 use crate::register::Received;
 use crate::registry::Registrant;
 use crate::server::Server;
+use crate::sites::KeyOwner;
 
 const MAX_SESSIONS: usize = 4096;
-/// More messages than can pass one datagram, and far too few for a random nonce to fall among.
-const OVERTAKING_NONCES: u64 = 1 << 24;
+/// A Refresh's scope.
+const ONE_PREFIX: u8 = 4;
 
 /// What to do on a connection.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -40,10 +41,18 @@ struct Session {
     held: AHashSet<Eid>,
 }
 
+/// An xTR-ID counts only within its site, or another site could claim it.
+type Name = (KeyOwner, u128);
+
+fn name_of(contact: Contact) -> Option<Name> {
+    Some((contact.keys, contact.xtr_id?))
+}
+
 /// One for each address.
 #[derive(Default)]
 pub struct Sessions {
     open: AHashMap<IpAddr, Session>,
+    by_xtr_id: AHashMap<Name, IpAddr>,
     output: VecDeque<(Route, StreamOutput)>,
 }
 
@@ -60,10 +69,28 @@ impl Sessions {
         self.open.values().map(|session| session.contact).collect()
     }
 
-    /// Whether the node has registered on its connection since it sent a datagram with `nonce`.
-    pub fn has_overtaken(&self, address: IpAddr, nonce: u64) -> bool {
-        let ahead = self.open.get(&address).and_then(|session| session.nonce.checked_sub(nonce));
-        matches!(ahead, Some(1..OVERTAKING_NONCES))
+    /// Whether the node, known by its xTR-ID or else its address, has registered on its connection
+    /// since it sent the message with `nonce`, which has come some other way.
+    pub fn has_overtaken(&self, sender: Contact, nonce: u64, over_tcp: bool) -> bool {
+        let by_name = name_of(sender).and_then(|name| self.by_xtr_id.get(&name).copied());
+        let others = by_name.into_iter().chain([sender.address()]);
+        others
+            .filter(|&address| !(over_tcp && address == sender.address()))
+            .filter_map(|address| self.open.get(&address))
+            .any(|session| session.nonce != 0 && nonce <= session.nonce)
+    }
+
+    /// Asks the node at `address` to register `eid` again.
+    pub fn refresh(&mut self, address: IpAddr, eid: Eid, mac_afi: MacAfi) {
+        let prefix = Some(encode_eid(eid, mac_afi));
+        self.send(address, Body::Refresh { scope: ONE_PREFIX, rejected_only: false, prefix });
+    }
+
+    fn forget_name(&mut self, contact: Contact) {
+        let own = |name: &Name| self.by_xtr_id.get(name) == Some(&contact.address());
+        if let Some(name) = name_of(contact).filter(own) {
+            self.by_xtr_id.remove(&name);
+        }
     }
 
     pub fn holds(&self, address: IpAddr, eid: Eid) -> bool {
@@ -153,7 +180,9 @@ impl Server {
         let address = route.peer.ip();
         let Some(session) = self.sessions.on(route) else { return };
         let (held, expires) = (std::mem::take(&mut session.held), now + self.registration_timeout);
+        let contact = session.contact;
         self.sessions.open.remove(&address);
+        self.sessions.forget_name(contact);
         info!("{address} is no longer connected; its {} registrations can expire", held.len());
         for eid in held {
             self.registry.edit(eid, |all| {
@@ -193,8 +222,11 @@ impl Server {
                 }
             };
             let Some(session) = self.sessions.on(route) else { return };
-            (session.contact, session.identity) = (contact, register.identity.unwrap_or_default());
-            session.nonce = register.nonce;
+            (session.identity, session.nonce) =
+                (register.identity.unwrap_or_default(), register.nonce);
+            let old = std::mem::replace(&mut session.contact, contact);
+            self.sessions.forget_name(old);
+            self.sessions.by_xtr_id.extend(name_of(contact).map(|name| (name, address)));
             let stays = record.ttl_minutes > 0;
             self.sessions.send(address, Body::Ack(prefix.clone()));
             self.count("confirmations");

@@ -11,7 +11,7 @@ use crate::flows::destination_of;
 pub type SiteId = u64;
 
 /// Whose keys a peer shares.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum KeyOwner {
     Site(SiteId),
     Resolver,

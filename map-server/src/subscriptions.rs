@@ -38,6 +38,7 @@ pub struct Subscription {
     nonce: u64,
     /// No acknowledgement has come yet, so the request may be a forgery.
     unproven: bool,
+    direct: bool,
     pending: BTreeSet<Eid>,
     /// The EIDs of the Map-Notify that is under way.
     in_flight: Vec<Eid>,
@@ -79,26 +80,33 @@ pub struct Wish {
     pub mac_afi: MacAfi,
     pub xtr_id: u128,
     pub nonce: u64,
+    /// It came from the address that it names.
+    pub direct: bool,
 }
 
 impl Server {
     /// False if it is refused, and so needs a Map-Reply.
     pub(crate) fn subscribe(&mut self, now: Instant, wish: Wish, answer: &Answer) -> bool {
-        let Wish { interest, route, mac_afi, xtr_id, nonce } = wish;
-        let contact = self.subscriber_contact(route, mac_afi);
-        let Some(contact) = contact.filter(|_| self.watchers.has_room_to_subscribe(interest))
-        else {
-            let cause = match contact {
-                Some(_) => "the table of subscriptions is full",
-                None => "it has registered nothing, and there is no [resolver] key to sign with",
-            };
-            self.count("subscriptions-refused");
-            self.warn(now, format_args!("refused a subscription of {}: {cause}", interest.itr));
-            return false;
+        let Wish { interest, route, mac_afi, xtr_id, nonce, direct } = wish;
+        let contact = match self.subscriber_contact(route, mac_afi) {
+            None => Err("it has registered nothing, and there is no [resolver] key to sign with"),
+            Some(node) if node.xtr_id.is_some_and(|own| own != xtr_id) => {
+                Err("it registers with another xTR-ID")
+            }
+            Some(contact) if self.watchers.has_room_to_subscribe(interest) => Ok(contact),
+            Some(_) => Err("the table of subscriptions is full"),
+        };
+        let contact = match contact {
+            Ok(contact) => contact,
+            Err(cause) => {
+                self.count("subscriptions-refused");
+                self.warn(now, format_args!("refused a subscription of {}: {cause}", interest.itr));
+                return false;
+            }
         };
         let (pending, in_flight) = (BTreeSet::new(), Vec::new());
         let subscription =
-            Subscription { contact, xtr_id, nonce, unproven: true, pending, in_flight };
+            Subscription { contact, xtr_id, nonce, direct, unproven: true, pending, in_flight };
         let role = Role::Subscriber(Box::new(subscription));
         self.watchers.insert(now, interest, (route, mac_afi), answer, role);
         self.count("subscribed");
@@ -107,7 +115,7 @@ impl Server {
     }
 
     pub(crate) fn unsubscribe(&mut self, now: Instant, wish: Wish) {
-        let Wish { interest, route, mac_afi, xtr_id, nonce } = wish;
+        let Wish { interest, route, mac_afi, xtr_id, nonce, .. } = wish;
         let ours =
             self.watchers.subscription(interest).filter(|(known, ..)| known.xtr_id == xtr_id);
         let Some(contact) = ours.map(|(subscription, ..)| subscription.contact) else {
@@ -127,7 +135,7 @@ impl Server {
         as_node.or_else(|| {
             let key_id = self.sites.keys(KeyOwner::Resolver)?.lowest_id();
             let authentication = Authentication { key_id, ..Authentication::HMAC_SHA_256 };
-            Some(Contact { route, keys: KeyOwner::Resolver, authentication, mac_afi })
+            Some(Contact { route, keys: KeyOwner::Resolver, xtr_id: None, authentication, mac_afi })
         })
     }
 
@@ -172,8 +180,11 @@ impl Server {
         if watcher.sent > RETRANSMIT_AFTER.len() {
             return self.drop_subscription(interest);
         }
-        let limiter =
-            if subscription.unproven { &mut self.reply_limiter } else { &mut self.signed_limiter };
+        let limiter = match (subscription.unproven, subscription.direct) {
+            (false, _) => &mut self.signed_limiter,
+            (true, true) => &mut self.reply_limiter,
+            (true, false) => &mut self.third_party_limiter,
+        };
         if !limiter.take(now, interest.itr) {
             return self.watchers.send_at(interest, now + RATE_PAUSE);
         }

@@ -35,6 +35,7 @@ pub enum Role {
     /// It is solicited. `source` is the EID of its own that it gave in its request.
     Asker {
         source: Option<Eid>,
+        direct: bool,
     },
     Subscriber(Box<Subscription>),
 }

@@ -86,7 +86,9 @@ fn replies_to_one_address_are_limited_and_its_confirmations_still_pass() {
     let forged = ecm(request(1, "10.2.0.7"), None);
     let answered = |lab: &mut Lab| (0..20).flat_map(|from| lab.send(from + 30, &forged)).count();
     assert_eq!((answered(&mut lab), lab.count("dropped-rate-limit")), (5, 15));
-    assert_eq!(lab.ask(2, "10.9.0.7"), "10.9.0.7 negative");
+    assert_eq!(lab.ask(1, "10.9.0.7"), "10.9.0.7 negative", "its own lookups still pass");
+    let own = ecm(request(2, "10.9.0.7"), None);
+    assert_eq!((0..20).flat_map(|_| lab.send(2, &own)).count(), 5);
 
     let confirmed = MapRegister { want_notify: true, ..registration(1, "10.1.0.7", &[at(1)]) };
     assert_eq!((0..20).flat_map(|_| lab.send_register(1, confirmed.clone())).count(), 5);

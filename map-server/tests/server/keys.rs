@@ -61,8 +61,10 @@ fn a_sender_that_counts_must_go_on_counting_until_it_is_forgotten() {
     }
     let late = signed(1, 12, &[at(11)]);
     assert!(lab.send(1, &late).is_empty());
+    lab.server.handle_datagram(lab.now, Route { local: rloc(101), ..route(1) }, &late);
+    assert!(lab.run(0).is_empty(), "nor at another of the server's addresses");
     assert_eq!(lab.send(1, &signed(1, 1 << 60, &[at(1)])).len(), 1);
-    assert_eq!((lab.lig(HOST), lab.count("refused-replay")), (format!("{HOST} at 1"), 1));
+    assert_eq!((lab.lig(HOST), lab.count("refused-replay")), (format!("{HOST} at 1"), 2));
     lab.run(180);
     assert_eq!(lab.send(1, &signed(1, 1, &[at(11)])).len(), 1, "it has restarted");
 }

@@ -34,6 +34,9 @@ impl Lab {
             }
             while let Some(frame) = deframer.next_frame().unwrap() {
                 read.push(match frame.body {
+                    Body::Refresh { scope: 4, prefix: Some(prefix), .. } => {
+                        format!("refresh {}", decode_eid(&prefix).unwrap().address)
+                    }
                     Body::Refresh { rejected_only: false, .. } => REFRESH.to_owned(),
                     Body::Refresh { .. } => "refresh rejected".to_owned(),
                     Body::Ack(_) => "ack".to_owned(),
@@ -94,6 +97,33 @@ fn a_datagram_that_the_stream_overtook_changes_nothing() {
     assert_eq!((lab.lig(HOST), lab.count("refused-replay")), ("10.1.0.7 at 1".into(), 2));
     lab.send_register(1, numbered(51, &[at(11)]));
     assert_eq!(lab.lig(HOST), "10.1.0.7 at 11");
+}
+
+#[test]
+fn an_old_message_from_elsewhere_cannot_undo_what_a_connection_holds() {
+    let mut lab = connected();
+    let numbered =
+        |nonce, locators: &[Locator]| MapRegister { nonce, ..registration(1, HOST, locators) };
+    lab.write(1, numbered(1 << 60, &[at(1)]), KEY);
+    lab.register(66, "10.6.0.6", &[at(66)]);
+    assert!(lab.connect(66));
+    lab.run(7200);
+    lab.read();
+    for old in [numbered(5, &[]), numbered(6, &[at(1)]), numbered(1 << 60, &[at(1)])] {
+        lab.send_register(66, old.clone());
+        assert_eq!(lab.write(66, old, KEY), ["rejection 4"]);
+    }
+    lab.run(600);
+    assert_eq!((lab.lig(HOST), lab.count("refused-replay")), ("10.1.0.7 at 1".into(), 6));
+
+    // With random nonces an old one may be higher, and then the node is asked again.
+    for (nonce, locators) in [(2 << 60, &[][..]), (3 << 60, &[at(1)])] {
+        lab.send_register(66, numbered(nonce, locators));
+        assert_eq!(lab.read(), ["refresh 10.1.0.7/32"]);
+        lab.write(1, numbered(nonce + 1, &[at(1)]), KEY);
+        lab.run(600);
+        assert_eq!((lab.lig(HOST), lab.read()), ("10.1.0.7 at 1".into(), vec![]));
+    }
 }
 
 #[test]

@@ -62,6 +62,24 @@ fn each_change_is_published_with_the_next_nonce_until_the_subscription_ends() {
 }
 
 #[test]
+fn a_node_is_subscribed_only_under_the_xtr_id_that_it_registers_with() {
+    let mut lab = lab_with_resolver_key();
+    lab.register(1, "10.1.0.7", &[at(1)]);
+    let confirmation = lab.send(1, &ecm(subscription(1, HOST), None)).remove(0);
+    lab.acknowledge(1, &confirmation, KEY);
+    for text in [HOST, "10.2.0.8"] {
+        let forged = MapRequest { itr_rlocs: vec![Address::Ip(rloc(1))], ..subscription(66, text) };
+        assert_eq!(
+            spelled(&lab.send(66, &ecm(forged, None))),
+            [format!("1: reply {text} negative")]
+        );
+    }
+    lab.send(66, &ecm(request(1, HOST), None));
+    assert_eq!((lab.count("subscribed"), lab.count("subscriptions-refused")), (1, 2));
+    assert_eq!(spelled(&lab.register(2, HOST, &[at(2)])), ["1: notify 10.2.0.7 at 2"]);
+}
+
+#[test]
 fn without_a_signed_acknowledgement_it_is_repeated_and_then_dropped() {
     let mut lab = lab_with_resolver_key();
     let confirmation = lab.send(1, &ecm(subscription(1, "10.0.0.0/7"), None)).remove(0);
