@@ -3,8 +3,8 @@
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use xtr_model::lisp::{decode_mapping, first_host, is_group, keep_vouched};
-use xtr_model::{Eid, Locator, Mapping, NegativeAction};
+use xtr_model::lisp::{decode_mapping, first_host, is_group, is_host, keep_vouched};
+use xtr_model::{Eid, EidAddress, Locator, Mapping, NegativeAction};
 use xtr_wire::control::security::verify_reply;
 use xtr_wire::control::{Address, MapReply, PathHop, Record};
 
@@ -59,7 +59,7 @@ impl Agent {
                 return self.note_refusal(resolver, advice);
             }
         };
-        if self.take_answer(now, from, asked, &records).is_some() {
+        if self.take_answer(now, from, asked, &records, self.settings.lisp_sec).is_some() {
             self.out.count(Counter::RepliesReceived);
         }
     }
@@ -77,10 +77,12 @@ impl Agent {
         from: IpAddr,
         asked: Eid,
         records: &[Record],
+        is_signed: bool,
     ) -> Option<Eid> {
         let mut answers = self.decode_answers(now, records);
-        let Some(best) =
-            take_best(&mut answers, asked).or_else(|| misplaced_no(&mut answers, asked))
+        let best = take_best(&mut answers, asked);
+        // A signature is for the prefix as it stands.
+        let Some(best) = best.or_else(|| misplaced_no(&mut answers, asked).filter(|_| !is_signed))
         else {
             let message = format_args!("{from} answered for other EIDs than {asked}");
             self.out.complain(now, Counter::IgnoredUnrelated, message);
@@ -89,6 +91,10 @@ impl Agent {
         let request = self.settle(now, asked, from)?;
         if asked == Eid::broadcast(asked.iid) {
             self.handle_list(now, from, best.mapping);
+            return Some(asked);
+        }
+        if request.cause == Cause::Verify {
+            self.handle_verdict(now, asked, records);
             return Some(asked);
         }
         let says_no = best.mapping.action.is_some() || best.ttl_minutes == 0;
@@ -174,6 +180,10 @@ impl Agent {
         }
         let is_ours = |locator: &mut Locator| self.rlocs.contains(&locator.address);
         let ends_here: Vec<_> = mapping.locators.extract_if(.., is_ours).collect();
+        if ends_here.iter().any(|own| own.path.is_empty()) && self.is_border_for(mapping.eid) {
+            // Another border would hand the packet back to the router that gave it to us.
+            mapping.locators.clear();
+        }
         if ends_here.is_empty() && leaves_the_fabric(&mapping) {
             mapping.locators = self.settings.petrs(mapping.eid.iid);
         }
@@ -185,6 +195,13 @@ impl Agent {
         };
         let ttl = Duration::from_mins(ttl_minutes.min(longest).into());
         self.install(now, Entry { ends_here, ..Entry::new(now, mapping, asked, ttl) });
+    }
+
+    /// A subnet of our own is different: its other nodes have hosts that we do not.
+    fn is_border_for(&self, prefix: Eid) -> bool {
+        let is_ip_prefix = matches!(prefix.address, EidAddress::Ip(_)) && !is_host(prefix);
+        let own = self.database.longest_match(prefix).filter(|_| is_ip_prefix);
+        own.is_some_and(|own| !self.settings.subnets.contains(&own))
     }
 
     fn leads_only_here(&self, mapping: &Mapping) -> bool {

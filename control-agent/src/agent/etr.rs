@@ -97,7 +97,10 @@ impl Agent {
         let Some(route) = reply_route(request, &arrived, &self.rlocs, port) else {
             return self.out.count(Counter::IgnoredNoItrRloc);
         };
-        let rate = if probe { &mut self.reply_rates.probes } else { &mut self.reply_rates.lookups };
+        // A probe that names another node must not use up that node's allowance.
+        let is_own_probe = probe && route.peer.ip() == arrived.peer.ip();
+        let rate =
+            if is_own_probe { &mut self.reply_rates.probes } else { &mut self.reply_rates.lookups };
         if !rate.take(now, route.peer.ip()) {
             return self.out.count(Counter::IgnoredRateLimit);
         }

@@ -114,7 +114,11 @@ impl Agent {
         let cached = site.version.unwrap_or(0);
         if versions.is_some_and(|((theirs, _), _)| is_newer(theirs, cached)) {
             // The bits would be numbered by a mapping that we do not have yet.
-            return self.obey(now, source, site.eid);
+            let doubted = site.eid;
+            if self.solicitations.allows_within(now, doubted) {
+                self.obey(now, source, doubted);
+            }
+            return;
         }
         if let Some(bits) = hint.status_bits.filter(|_| enabled.status_bits) {
             let numbered = site.locators.iter().take(STATUS_BITS).map(|locator| locator.address);

@@ -4,8 +4,8 @@ use std::net::IpAddr;
 use std::time::Instant;
 
 use xtr_model::config::Secret;
-use xtr_model::lisp::{Route, first_host, is_group, is_host, rlocs_in};
-use xtr_model::{Eid, Locator};
+use xtr_model::lisp::{Route, decode_eid, first_host, is_group, is_host, rlocs_in};
+use xtr_model::{Eid, EidAddress, Locator};
 use xtr_wire::control::{MapNotify, Message, Record, verify};
 
 use super::answers::Answer;
@@ -54,7 +54,19 @@ impl Agent {
             return;
         }
         // The acknowledgement must be ahead of any registration that the news leads to.
-        self.acknowledge(now, route, &notify, signer);
+        // It would also make real a subscription that somebody else took out in our name.
+        let (is_late, is_farewell) =
+            (self.subscriptions.has_passed(nonce), self.subscriptions.has_ended(nonce));
+        if is_expected
+            || is_late
+            || is_farewell
+            || notify.records.iter().any(|it| self.concerns_us(it))
+        {
+            self.acknowledge(now, route, &notify, signer);
+        }
+        if is_farewell {
+            return;
+        }
         if answers_request {
             return self.handle_subscribed(now, from, &notify);
         }
@@ -62,7 +74,6 @@ impl Agent {
         if subscribed.is_some_and(|asked| self.handle_publication(now, asked, &notify, is_signed)) {
             return;
         }
-        let is_late = self.subscriptions.has_passed(nonce);
         if is_late {
             self.out.count(Counter::IgnoredReplay);
         }
@@ -70,8 +81,50 @@ impl Agent {
             Signer::Server(index) if !is_late => Some(index),
             _ => None,
         };
+        let is_for_another = notify.identity.is_some_and(|it| it != self.settings.identity);
         for record in &notify.records {
-            self.handle_news(now, server, record, Some(nonce));
+            match decode_eid(&record.eid)
+                .filter(|&eid| is_for_another && self.database.is_here(eid))
+            {
+                // It may be the old confirmation of another node with our key.
+                Some(eid) if self.mobility.is_news(now, eid, nonce) => {
+                    self.ask(now, eid, None, Cause::Verify);
+                }
+                Some(_) => self.out.count(Counter::IgnoredReplay),
+                None => {
+                    self.handle_news(now, server.filter(|_| !is_for_another), record, Some(nonce))
+                }
+            }
+        }
+    }
+
+    /// Whether a server has a reason to tell us of this record unasked.
+    fn concerns_us(&self, record: &Record) -> bool {
+        let Some(Answer { mapping, .. }) = Answer::decode(record) else { return false };
+        let eid = mapping.eid;
+        let has_source = match eid.address {
+            EidAddress::Flow(flow) if flow.is_multicast() => {
+                self.database.longest_match(Eid::prefix(eid.iid, flow.source)).is_some()
+            }
+            _ => false,
+        };
+        let cached = self.cache.entries.get(&eid).map(|entry| &entry.mapping);
+        let mut ways = cached.into_iter().chain([&mapping]).flat_map(|it| &it.locators);
+        has_source
+            || self.database.contains(eid)
+            || self.mobility.was_here(eid)
+            || ways.any(|way| !way.path.is_empty() && way.visits(&self.rlocs))
+    }
+
+    /// The resolver's word on a host of ours that was said to have moved.
+    pub(super) fn handle_verdict(&mut self, now: Instant, host: Eid, records: &[Record]) {
+        for record in records {
+            if let Some(answer) = Answer::decode(record).filter(|it| it.mapping.eid == host)
+                && self.database.is_here(host)
+                && self.is_elsewhere(record, &answer)
+            {
+                self.handle_departure(now, answer);
+            }
         }
     }
 
@@ -129,6 +182,9 @@ impl Agent {
         let Some(answer) = Answer::decode(record) else { return };
         let eid = answer.mapping.eid;
         if let Some(index) = server.filter(|_| eid == Eid::broadcast(eid.iid)) {
+            if nonce.is_some_and(|nonce| !self.mobility.is_news(now, eid, nonce)) {
+                return self.out.count(Counter::IgnoredReplay);
+            }
             return self.handle_list(now, self.registrars[index].server.address, answer.mapping);
         }
         let is_next = |it: &Locator| it.visits(&self.rlocs) && !self.rlocs.contains(&it.address);

@@ -61,6 +61,8 @@ pub struct Peer {
     pub echoes: bool,
     /// When its mappings were last asked for again on its account, and the wait until the next time.
     pub doubted: Option<(Instant, Duration)>,
+    /// Where the next such round goes on.
+    pub last_doubted: Option<Eid>,
 }
 
 #[derive(Clone, Copy)]
@@ -102,6 +104,7 @@ impl Peer {
             recoveries: 0,
             echoes: false,
             doubted: None,
+            last_doubted: None,
         }
     }
 

@@ -26,7 +26,7 @@ const MAX_OUTSTANDING: usize = 8;
 const ANSWERS_TO_RECOVER: u32 = 2;
 /// The wait between lookups on one peer's account doubles from the first to the second.
 const DOUBT_INTERVALS: (Duration, Duration) = (Duration::from_secs(3), Duration::from_mins(5));
-const MAX_DOUBTED: usize = 8192;
+pub const MAX_DOUBTED: usize = 8192;
 
 impl Agent {
     pub(super) fn send_probes(&mut self, now: Instant) {
@@ -88,7 +88,7 @@ impl Agent {
         if is_lost && owes_answers {
             self.set_verdict(now, rloc, Verdict::Down);
             // It may have a new address, or its EIDs a new home.
-            self.doubt(now, rloc, |_| true);
+            self.doubt(now, rloc, about.1, |_| true);
         }
         if is_lost { self.jittered(interval) } else { retry }
     }
@@ -199,7 +199,7 @@ impl Agent {
             return;
         }
         if theirs.ttl_minutes == 0 || !theirs.mapping.eid.covers(&eid) {
-            return self.doubt(now, rloc, |other| other == eid);
+            return self.doubt(now, rloc, eid, |_| false);
         }
         if ours == claimed {
             return;
@@ -210,11 +210,11 @@ impl Agent {
             self.set_locators(now, eid, locators);
         }
         // Locators are set for a whole VRF, so its other mappings will have changed too.
-        self.doubt(now, rloc, |other| other.iid == eid.iid);
+        self.doubt(now, rloc, eid, |other| other.iid == eid.iid);
     }
 
-    /// Asks again for some of the mappings that name `rloc`.
-    fn doubt(&mut self, now: Instant, rloc: Rloc, is_doubted: impl Fn(Eid) -> bool) {
+    /// Asks again for `first`, and for a share of the other mappings that name `rloc`.
+    fn doubt(&mut self, now: Instant, rloc: Rloc, first: Eid, is_doubted: impl Fn(Eid) -> bool) {
         let Some(peer) = self.peers.table.get_mut(&rloc) else { return };
         let (shortest, longest) = DOUBT_INTERVALS;
         let wait = match peer.doubted {
@@ -223,9 +223,12 @@ impl Agent {
             _ => shortest,
         };
         peer.doubted = Some((now, wait));
-        let doubted: Vec<_> =
-            peer.resolved().filter(|&eid| is_doubted(eid)).take(MAX_DOUBTED).collect();
-        for eid in doubted {
+        let is_behind = |eid: &Eid| Some(*eid) <= peer.last_doubted;
+        let in_turn =
+            peer.resolved().skip_while(is_behind).chain(peer.resolved().take_while(is_behind));
+        let doubted: Vec<_> = in_turn.filter(|&eid| is_doubted(eid)).take(MAX_DOUBTED).collect();
+        peer.last_doubted = doubted.last().copied().or(peer.last_doubted);
+        for eid in [first].into_iter().chain(doubted) {
             if let Some(asked) = self.cache.entries.get(&eid).map(|entry| entry.asked) {
                 self.ask(now, asked, None, Cause::Refresh(eid));
             }

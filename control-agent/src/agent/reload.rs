@@ -16,6 +16,10 @@ use super::peers::Verdict;
 use super::registrar::Registrar;
 use super::settings::Settings;
 
+/// One server may be listed by two addresses, and would take equal messages for a replay. As time,
+/// this is less than a restart takes.
+const NONCE_SPACING: u64 = 10_000_000;
+
 /// What others may have cached of us.
 struct Advertised {
     /// The locators and map-version of each instance that has EIDs here.
@@ -89,7 +93,8 @@ impl Agent {
             let mut registrar = known.unwrap_or_else(|| {
                 // It may have known us before, so its nonces go on rising as the clock does.
                 let elapsed = (now - self.started).as_nanos() as u64;
-                Registrar::new(server, now, self.continuity.first_nonce + elapsed)
+                let offset = position as u64 * NONCE_SPACING;
+                Registrar::new(server, now, self.continuity.first_nonce + elapsed + offset)
             });
             registrar.server = server.clone();
             if !is_same {
@@ -123,9 +128,9 @@ impl Agent {
                 }
             }
         }
-        for &iid in &self.settings.bridged.clone() {
-            let list = Eid::broadcast(iid);
-            if self.settings.static_flood.contains(&iid) || !self.settings.has_mapping_system {
+        let bridged = self.settings.bridged.iter().copied().map(Eid::broadcast);
+        for list in bridged.chain(self.lists.keys()).collect::<Vec<_>>() {
+            if self.settings.static_flood.contains(&list.iid) || !self.settings.has_mapping_system {
                 self.unfollow_list(now, list);
             } else if self.database.contains(list) && !self.lists.contains(&list) {
                 self.follow_list(now, list);

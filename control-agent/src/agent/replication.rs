@@ -47,7 +47,8 @@ impl Agent {
 
     pub(super) fn poll_lists(&mut self, now: Instant) {
         while let Some((eid, followed)) = self.lists.pop_due(now) {
-            let longest = POLL_INTERVAL.min(self.settings.register_interval);
+            let longest =
+                self.settings.register_interval.clamp(Duration::from_secs(1), POLL_INTERVAL);
             let next = now + followed.interval.min(longest);
             let interval = longest.min(followed.interval * 2);
             self.lists.insert(eid, next, Followed { interval, ..followed });

@@ -34,6 +34,8 @@ pub enum Cause {
     Miss,
     /// The agent itself needs it, and will ask again: a flood list, or a hop of a path.
     Poll,
+    /// A host that is here is said to have moved.
+    Verify,
     /// This cached EID is about to expire, or is in doubt.
     Refresh(Eid),
     /// A peer says that this cached EID has changed.
@@ -177,7 +179,7 @@ impl Agent {
         let (lane, interest) = match cause {
             Cause::Miss => (Lane::Misses(eid.iid, source), INTEREST),
             Cause::Poll => (Lane::Refreshes, INTEREST),
-            Cause::Refresh(_) => (Lane::Refreshes, RETRY * TRIES_BEFORE_PAUSE),
+            Cause::Refresh(_) | Cause::Verify => (Lane::Refreshes, RETRY * TRIES_BEFORE_PAUSE),
             Cause::Solicited(_) => (Lane::Solicited, RETRY * TRIES_BEFORE_PAUSE),
         };
         let (urgent, wanted_until) = (lane == Lane::Solicited, now + interest);
@@ -293,6 +295,7 @@ impl Agent {
         let Request { source, nonce, cause, tries, one_time_key, wanted_until, .. } = *request;
         let subscribes = self.settings.subscribe
             && tries <= TRIES_TO_SUBSCRIBE
+            && cause != Cause::Verify
             && eid != Eid::broadcast(eid.iid);
         let identity = self.settings.identity;
         let query = Query {

@@ -23,6 +23,8 @@ pub struct Settings {
     pub hints: Hints,
     pub probing: Probing,
     pub vrfs: AHashMap<Iid, Vrf>,
+    /// Those of our gateways.
+    pub subnets: AHashSet<Eid>,
     pub bridged: AHashSet<Iid>,
     /// Bridged instances whose replication list is configured.
     pub static_flood: AHashSet<Iid>,
@@ -40,6 +42,12 @@ impl Settings {
             probing: config.probing,
             ttl_minutes: 1,
             vrfs: config.vrfs.iter().map(|vrf| (vrf.instance.iid, vrf.clone())).collect(),
+            subnets: (config.segments.iter().filter_map(|segment| segment.routing.as_ref()))
+                .flat_map(|routing| {
+                    let iid = config.vrfs[routing.vrf].instance.iid;
+                    routing.gateways.iter().map(move |&gateway| Eid::prefix(iid, gateway))
+                })
+                .collect(),
             bridged: bridged.clone().map(|bridging| bridging.instance.iid).collect(),
             static_flood: bridged
                 .filter(|bridging| !bridging.flood.is_empty())

@@ -23,6 +23,8 @@ const SOLICITATIONS_PER_SECOND: u32 = 1000;
 /// when the old node hears of it.
 const OBEY_BURST: u32 = 15;
 const OBEY_INTERVAL: Duration = Duration::from_secs(3);
+/// Each second, for the hosts of one cached prefix together.
+const OBEYED_WITHIN_A_PREFIX: u32 = 100;
 /// The lookups that one SMR may cause.
 const MAX_TOUCHED: usize = 256;
 
@@ -31,6 +33,8 @@ pub struct Solicitations {
     sent: Timed<(Eid, Rloc), (Instant, Option<u64>)>,
     pub rate: TokenBucket,
     obeyed: Timed<Eid, TokenBucket>,
+    /// For each cached prefix, the lookups that peers may cause within it.
+    within: Timed<Eid, TokenBucket>,
 }
 
 impl Solicitations {
@@ -40,7 +44,17 @@ impl Solicitations {
             sent: Timed::with_limit(MAX_EIDS),
             rate: TokenBucket::per_second(now, rate, rate),
             obeyed: Timed::with_limit(MAX_EIDS),
+            within: Timed::with_limit(MAX_EIDS),
         }
+    }
+
+    pub fn allows_within(&mut self, now: Instant, cached: Eid) -> bool {
+        self.within.expire(now);
+        let full = || TokenBucket::per_second(now, OBEYED_WITHIN_A_PREFIX, OBEYED_WITHIN_A_PREFIX);
+        let mut bucket = self.within.remove(&cached).unwrap_or_else(full);
+        let allowed = bucket.take(now);
+        self.within.insert(cached, now + Duration::from_secs(1), bucket);
+        allowed
     }
 }
 
@@ -124,6 +138,10 @@ impl Agent {
             .map(|entry| (question(entry), entry.mapping.eid, entry.mapping.action.is_some()))
             .collect();
         for &(question, doubted, is_negative) in &doubts {
+            if !trusted && question != doubted && !self.solicitations.allows_within(now, doubted) {
+                self.out.count(Counter::IgnoredRateLimit);
+                continue;
+            }
             // Each node that we flood an unknown MAC to says that it is not there. Those must
             // not use up the allowance for the SMR which says that it has turned up.
             if is_negative && !trusted {

@@ -15,6 +15,8 @@ use super::{Agent, Counter};
 use crate::query::{Purpose, Query};
 
 const MAX_SUBSCRIPTIONS: usize = 1 << 20;
+const MAX_ENDED: usize = 65_536;
+const ENDED_MEMORY: Duration = Duration::from_hours(24);
 /// How far a publication's nonce may be ahead of the last. An unsigned one has only its nonce to
 /// show, so this is small.
 const NONCE_WINDOW: u64 = 1024;
@@ -33,11 +35,17 @@ pub struct Subscriptions {
     /// By the EID that was asked for, each due when its mapping may have expired.
     table: Timed<Eid, Subscription>,
     by_nonce: BTreeMap<u64, Eid>,
+    /// The nonces of our unsubscriptions, whose answers are no news.
+    ended: Timed<u64>,
 }
 
 impl Subscriptions {
     pub fn new() -> Self {
-        Self { table: Timed::with_limit(MAX_SUBSCRIPTIONS), by_nonce: BTreeMap::new() }
+        Self {
+            table: Timed::with_limit(MAX_SUBSCRIPTIONS),
+            by_nonce: BTreeMap::new(),
+            ended: Timed::with_limit(MAX_ENDED),
+        }
     }
 
     pub fn next_deadline(&self, rate: &TokenBucket) -> Option<Instant> {
@@ -54,6 +62,10 @@ impl Subscriptions {
     /// Whether this is the nonce of a publication that was taken, or was overtaken.
     pub fn has_passed(&self, nonce: u64) -> bool {
         self.by_nonce.range(nonce..=nonce.saturating_add(NONCE_WINDOW)).next().is_some()
+    }
+
+    pub fn has_ended(&self, nonce: u64) -> bool {
+        self.ended.contains(&nonce)
     }
 
     fn remove(&mut self, eid: Eid) -> Option<Subscription> {
@@ -75,7 +87,7 @@ impl Agent {
         let Some((asked, request)) = self.requests.asked_with(notify.nonce) else { return };
         let tried = request.tried.map_or(from, |(resolver, _)| resolver);
         let resolver = if self.resolvers.get(from).is_some() { from } else { tried };
-        if let Some(scope) = self.take_answer(now, from, asked, &notify.records) {
+        if let Some(scope) = self.take_answer(now, from, asked, &notify.records, true) {
             let subscription = Subscription { nonce: notify.nonce, scope, resolver };
             self.subscriptions.insert(asked, now + LEAST_LIFETIME, subscription);
         }
@@ -141,7 +153,10 @@ impl Agent {
             };
             self.requests.rate.take(now);
             let purpose = Purpose::Unsubscribe(self.settings.identity);
-            let query = Query { purpose, ..Query::new(eid, nonce.wrapping_add(1)) };
+            let nonce = nonce.wrapping_add(1);
+            self.subscriptions.ended.expire(now);
+            self.subscriptions.ended.insert(nonce, now + ENDED_MEMORY, ());
+            let query = Query { purpose, ..Query::new(eid, nonce) };
             let key = OneTimeKey(self.random.random());
             self.send_query(now, resolver, query, key);
         }

@@ -124,3 +124,12 @@ fn a_segment_with_a_static_list_joins_but_does_not_ask() {
     assert!(fabric.requests().is_empty() && fabric.nodes[A].installed.is_empty());
     assert_eq!(fabric.registered_at(list()), [rloc(A), rloc(B), rloc(C)]);
 }
+
+#[test]
+fn a_reload_that_removes_the_segment_and_the_mapping_system_ends_the_polls() {
+    let mut fabric = joined(Fabric::new());
+    fabric.reload_file(A, "[underlay]\ninterfaces = ['eth0']\n[[vrf]]\nname = 'red'\niid = 100");
+    fabric.wire.clear();
+    fabric.run(seconds(100));
+    assert!(fabric.cached(A).is_empty() && fabric.wire.iter().all(|it| it.from != rloc(A)));
+}

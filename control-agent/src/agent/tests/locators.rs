@@ -200,3 +200,30 @@ fn what_is_in_use_can_be_taken_out_of_the_file_in_any_order() {
         assert!(fabric.registered_at(outside()).is_empty());
     }
 }
+
+#[test]
+fn a_border_does_not_pass_its_own_prefix_to_another_but_a_shared_subnet_is_reached() {
+    for (prefix, expected) in [(outside(), vec![]), (routed("10.1.0.0/24"), vec![rloc(C)])] {
+        let mut fabric = Fabric::new();
+        [B, C].into_iter().for_each(|node| fabric.up(node, prefix));
+        fabric.miss(B, first_host(prefix));
+        assert!(fabric.lookup(B, first_host(prefix)).is_some());
+        assert_eq!(fabric.next_hops(B, first_host(prefix)), expected);
+    }
+}
+
+#[test]
+fn every_mapping_of_a_dead_peer_gets_its_turn_to_be_asked_for() {
+    let mut fabric = Fabric::with(IN_MAPPING, "request-rate = 2000");
+    let last = crate::agent::probing::MAX_DOUBTED as u32 + 100;
+    let host = |number: u32| Eid::host(Iid(100), IpAddr::V4((0x0a01_0000 + number).into()));
+    let mappings =
+        (0..=last).map(|number| Mapping::positive(host(number), vec![Locator::new(rloc(B))]));
+    fabric.nodes[A].installed.extend(mappings.map(|mapping| (mapping.eid, mapping)));
+    fabric.nodes[B].has_route = false;
+    fabric.loses = |packet| packet.to.ip() == rloc(A);
+    fabric.connect(A);
+    fabric.run(seconds(22));
+    let wanted = [encode_eid(host(last), MacAfi::Ieee802)];
+    assert!(fabric.requests().iter().any(|(_, request)| request.eids == wanted));
+}

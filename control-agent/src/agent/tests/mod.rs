@@ -4,6 +4,7 @@ mod bridging;
 mod dissection;
 mod fabric;
 mod faults;
+mod forgeries;
 mod hints;
 mod locators;
 mod map_server;

@@ -151,3 +151,15 @@ fn thirty_two_thousand_hosts_register_and_stay_registered() {
         assert!(hosts.step_by(997).all(|host| fabric.registered_at(host) == [rloc(A)]));
     }
 }
+
+#[test]
+fn one_server_may_be_listed_by_two_addresses() {
+    let mut fabric = Fabric::with(IN_SERVER, &TWO.replace("198.18.0.101", "2001:db8:ff::100"));
+    fabric.nodes[A].rlocs.push(ip("2001:db8:ff::1"));
+    fabric.connect(A);
+    fabric.up(A, host());
+    assert_eq!(
+        fabric.nodes[A].agent.database_row(fabric.now, host()).unwrap().confirmed_by.len(),
+        2
+    );
+}

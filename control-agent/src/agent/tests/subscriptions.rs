@@ -100,3 +100,27 @@ fn unsigned_publications_need_the_opt_in_and_without_it_a_plain_lookup_follows()
         assert_eq!(fabric.next_hops(A, host()), [rloc(kept)]);
     }
 }
+
+#[test]
+fn the_answer_to_an_unsubscription_is_no_move() {
+    let mut fabric = subscribed().without_server();
+    fabric.up(A, host());
+    fabric.run(seconds(61));
+    let last = fabric.requests().pop().unwrap().1.clone();
+    assert_eq!(last.itr_rlocs, [Address::None]);
+    fabric.inject(
+        SERVER,
+        rloc(A),
+        &signed_notify(last.nonce, vec![record(host(), 10, &[rloc(B)])], KEY),
+    );
+    assert!(fabric.nodes[A].away.is_empty());
+}
+
+#[test]
+fn a_signed_no_for_another_prefix_is_not_taken_for_ours() {
+    let mut fabric = Fabric::with(IN_MAPPING, SUBSCRIBE).without_server();
+    fabric.miss(A, host());
+    let (nonce, other) = (fabric.requests()[0].1.nonce, record(routed("11.0.0.0/8"), 15, &[]));
+    fabric.inject(SERVER, rloc(A), &signed_notify(nonce, vec![other], KEY));
+    assert_eq!((fabric.cached(A), fabric.counter(A, "ignored-unrelated-reply")), (vec![], 1));
+}
