@@ -17,6 +17,8 @@ fn first_notify_to(fabric: &Fabric, node: usize) -> Vec<u8> {
 fn another_nodes_confirmation_moves_a_host_only_if_the_resolver_agrees() {
     for (order, has_left) in [([B, A], false), ([A, B], true)] {
         let mut fabric = Fabric::new();
+        // So that its nonces are not also those of A.
+        fabric.restart_agent(B);
         fabric.up(order[0], host());
         fabric.loses =
             |it| matches!(&it.message, Message::Notify(notify) if notify.identity.is_none());
