@@ -47,7 +47,7 @@ pub struct Registrar {
     /// A moment that has passed, so what is due at it goes before any periodic refresh.
     started: Instant,
     first_nonce: u64,
-    next_nonce: u64,
+    pub next_nonce: u64,
     last_sent: Instant,
     pub pace: TokenBucket,
     warnings: TokenBucket,

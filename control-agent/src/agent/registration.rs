@@ -39,6 +39,9 @@ impl Agent {
             while let Some((.., batch)) = next_due(&self.registrars[index], now)
                 && self.registrars[index].pace.take(now)
             {
+                // One count for all, since two addresses may be those of one server.
+                let highest = self.registrars.iter().map(|it| it.next_nonce).fold(0, u64::max);
+                self.registrars[index].next_nonce = highest;
                 let records = self.take_due_records(now, index, batch);
                 self.send_records(now, index, batch, records);
             }

@@ -16,10 +16,6 @@ use super::peers::Verdict;
 use super::registrar::Registrar;
 use super::settings::Settings;
 
-/// One server may be listed by two addresses, and would take equal messages for a replay. As time,
-/// this is less than a restart takes.
-const NONCE_SPACING: u64 = 10_000_000;
-
 /// What others may have cached of us.
 struct Advertised {
     /// The locators and map-version of each instance that has EIDs here.
@@ -93,8 +89,7 @@ impl Agent {
             let mut registrar = known.unwrap_or_else(|| {
                 // It may have known us before, so its nonces go on rising as the clock does.
                 let elapsed = (now - self.started).as_nanos() as u64;
-                let offset = position as u64 * NONCE_SPACING;
-                Registrar::new(server, now, self.continuity.first_nonce + elapsed + offset)
+                Registrar::new(server, now, self.continuity.first_nonce + elapsed)
             });
             registrar.server = server.clone();
             if !is_same {

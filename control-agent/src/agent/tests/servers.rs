@@ -158,6 +158,8 @@ fn one_server_may_be_listed_by_two_addresses() {
     fabric.nodes[A].rlocs.push(ip("2001:db8:ff::1"));
     fabric.connect(A);
     fabric.up(A, host());
+    fabric.run(seconds(400));
+    assert_eq!(fabric.counter(A, "map-registers-sent"), 2 * 7);
     assert_eq!(
         fabric.nodes[A].agent.database_row(fabric.now, host()).unwrap().confirmed_by.len(),
         2
