@@ -165,3 +165,37 @@ fn paths_are_chosen_by_source_and_a_lookup_hop_is_resolved() {
     send_flows(&a.host, &a.host.v4, &b.host, 50);
     assert_eq!(counts(), [50, 100, 100]);
 }
+
+#[test]
+fn a_carrier_steers_tunnel_packets_under_a_second_header() {
+    let fabric = Fabric::with_map_server(Family::V4);
+    let core = "[[vrf]]\nname = 'core'\niid = 7\nencap = 'lisp'\n";
+    let path = at("[[static]]\niid = 7\neid = '@2'\nrlocs = [{ path = ['@11', '@12', '@2'] }]\n");
+    // The hops know nothing of the tenant's instance.
+    let hops =
+        [11, 12].map(|number| fabric.attach(number).start(&format!("{core}rtr = true\n{path}")));
+    let node = |n, path: &str| fabric.server() + core + &site(n, "carrier = 'core'") + path;
+    let (a, b) =
+        (Site::start(&fabric, 1, 1, &node(1, &path)), Site::start(&fabric, 2, 2, &node(2, "")));
+    a.edge.admit(100, &a.host);
+    b.edge.admit(100, &b.host);
+
+    // The carrier has no mapping for the way back, which is therefore direct.
+    a.host.assert_talks_with(&b.host);
+    let (mut wire, mut lan, before) = (a.machine.wire(), b.host.tap(), passed(&hops[1]));
+    a.host.udp(&a.host.v4, 0).send_to(b"twice", (&*b.host.v4, 9)).unwrap();
+    let outer = wire.next_datagram("twice");
+    let middle = Datagram::in_packet(&outer.payload[8..]).unwrap();
+    assert_eq!(
+        [outer.destination.to_string(), middle.destination.to_string()],
+        [at("@11:4341"), at("@2:4789")]
+    );
+    assert_eq!(Datagram::in_frame(&middle.payload[8..]).unwrap().payload, b"twice");
+    assert_eq!(lan.next_datagram("twice").ttl, 60);
+    assert!(passed(&hops[1]) > before);
+    let refused = a.edge.xtr("trace 10.1.0.10 10.2.0.20 --size 1515").unwrap();
+    assert!(
+        refused.contains("too-big")
+            && !a.edge.xtr("trace 10.1.0.10 10.2.0.20 --size 1514").unwrap().contains("drop")
+    );
+}

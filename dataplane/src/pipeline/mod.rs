@@ -5,6 +5,7 @@
 //! so one that was held can simply be run again.
 
 mod bridge;
+mod carrier;
 mod counters;
 mod decap;
 mod encap;

@@ -83,7 +83,7 @@ impl Pass<'_> {
                 topology.segments_in(job.table).find(|segment| segment.admits(destination));
             return Ok(self.await_host(segment.ok_or(DropReason::NotLocal)?, destination));
         }
-        let route = self.by_source(job, &ip, route);
+        let route = self.by_source(job.table, [ip.source().into(), destination], route);
         self.forward(packet, job, &ip, route)
     }
 
@@ -142,9 +142,13 @@ impl Pass<'_> {
         }
         let (flow_hash, target) =
             (encap::ip_flow_hash(ip, job.inner(packet)), self.view.target(route));
-        let Some(tunnel) = target.and_then(|target| target.pick(flow_hash)) else {
+        let Some(tunnel) = target.and_then(|target| target.uncarried().pick(flow_hash)) else {
             self.try_outside(packet, job, ip, target)?;
             return self.without_tunnel(packet, job, ip, target);
+        };
+        let carrier = match target {
+            Some(&Target::Carried(vrf, _)) => self.carrier_for(vrf, tunnel, flow_hash)?,
+            _ => None,
         };
         let remote_group = match tunnel.remote_group {
             RemoteGroup::Unknown => None,
@@ -157,6 +161,9 @@ impl Pass<'_> {
         if let Some(to) = remote_group {
             self.enforce_on_packet(tag, to, ip, job.inner(packet))?;
             tag.applied = true;
+        }
+        if let Some(carrier) = carrier {
+            return self.encapsulate_twice(packet, job, ip, [tunnel, carrier], (tag, flow_hash));
         }
         let (ttl, class) = self.hop(packet, job, ip, encap::room(tunnel, Ip::PAYLOAD, tag))?;
         self.counters.encapsulated(job.table).add(1);

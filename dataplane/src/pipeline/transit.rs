@@ -45,6 +45,9 @@ impl Pass<'_> {
     ) -> Step {
         let Some(vrf) = self.view.topology.vrf(job.table) else { return Ok(()) };
         let destination: IpAddr = ip.destination().into();
+        if vrf.is_carrier {
+            self.open_carried(packet, job, ip)?;
+        }
         if let Some(routers) = exit(&self.view, vrf, destination) {
             return Err(self.send_outside(packet, job, ip, routers)?);
         }
@@ -52,10 +55,12 @@ impl Pass<'_> {
             return Ok(());
         }
         let (from, _) = decap::endpoints(packet)?;
-        let (route, flow_hash) =
-            (self.by_source(job, ip, route), encap::ip_flow_hash(ip, job.inner(packet)));
+        let (route, flow_hash) = (
+            self.by_source(job.table, [ip.source().into(), destination], route),
+            encap::ip_flow_hash(ip, job.inner(packet)),
+        );
         let target = self.view.target(route);
-        match target.map(|target| (target, target.pick(flow_hash))) {
+        match target.map(|target| (target, target.uncarried().pick(flow_hash))) {
             Some((target, _)) if !target.takes_from(from) => {
                 return Err(DropReason::PreviousHop.into());
             }
@@ -85,12 +90,16 @@ impl Pass<'_> {
     }
 
     /// The route of a mapping that also names the packet's source, or else `route`.
-    pub(super) fn by_source<Ip: Routable>(&mut self, job: &Job, ip: &Ip, route: Route) -> Route {
-        let (source, destination) = (ip.source().into(), ip.destination().into());
+    pub(super) fn by_source(
+        &mut self,
+        vrf: TableId,
+        [source, destination]: [IpAddr; 2],
+        route: Route,
+    ) -> Route {
         let flows = self.view.flows().filter(|flows| flows.has_unicast());
         let plain = route;
         let Some((flow, route)) =
-            flows.and_then(|flows| flows.longest_match(job.table, source, destination))
+            flows.and_then(|flows| flows.longest_match(vrf, source, destination))
         else {
             return route;
         };
@@ -104,7 +113,7 @@ impl Pass<'_> {
         }
         self.note(Decision::BySource);
         if route.is_watched() {
-            self.notify(Notice::FlowUsed { vrf: job.table, source, destination });
+            self.notify(Notice::FlowUsed { vrf, source, destination });
         }
         route.unwatched()
     }

@@ -78,7 +78,7 @@ impl<'a> Choice<'a> {
             }
             (Kind::Tree, _) => self.tree(ways()),
             (_, Some(action)) if is_nowhere => Target::Negative(action),
-            _ => self.guard(self.select(ways().collect())),
+            _ => self.carry(self.guard(self.select(ways().collect()))),
         }
     }
 
@@ -123,6 +123,13 @@ impl<'a> Choice<'a> {
             Target::Resolving
         } else {
             Target::Unreachable
+        }
+    }
+
+    fn carry(&self, target: Target) -> Target {
+        match self.topology.vrf(self.recipe.table).and_then(|vrf| vrf.carrier) {
+            Some(carrier) if target.pick(0).is_some() => Target::Carried(carrier, Box::new(target)),
+            _ => target,
         }
     }
 

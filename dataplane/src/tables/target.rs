@@ -28,6 +28,8 @@ pub enum Target {
     Tree(Box<[Branch]>),
     /// From the fabric, only these RLOCs may use it.
     Guarded(Box<[Rloc]>, Box<Target>),
+    /// Its packets get a second header, in this VRF. No lane does that, so it offers no tunnel itself.
+    Carried(TableId, Box<Target>),
     /// Routers on a handoff segment. With none, the prefix is the fabric's own.
     Outside {
         next_hops: Box<[IpAddr]>,
@@ -199,6 +201,13 @@ impl Tunnel {
         Self { remote_group, vxlan, ..self }
     }
 
+    pub fn source(&self) -> Rloc {
+        match self.ip {
+            OuterIp::V4(header) => header.source().into(),
+            OuterIp::V6(header) => header.source().into(),
+        }
+    }
+
     #[inline]
     pub fn peer(&self) -> Rloc {
         match self.ip {
@@ -234,19 +243,23 @@ impl Target {
         }
     }
 
+    pub fn uncarried(&self) -> &Self {
+        if let Self::Carried(_, target) = self { target } else { self }
+    }
+
     /// Whether some flow would go to this RLOC.
     pub fn leads_to(&self, rloc: Rloc) -> bool {
         match self {
             Self::Tunnel(tunnel) => tunnel.peer() == rloc,
             Self::Spread(tunnels) => tunnels.iter().any(|tunnel| tunnel.peer() == rloc),
-            Self::Guarded(_, target) => target.leads_to(rloc),
+            Self::Guarded(_, target) | Self::Carried(_, target) => target.leads_to(rloc),
             _ => false,
         }
     }
 
     /// Whether a packet that this RLOC tunnelled here may go on.
     pub fn takes_from(&self, rloc: Rloc) -> bool {
-        !matches!(self, Self::Guarded(senders, _) if !senders.contains(&rloc))
+        !matches!(self.uncarried(), Self::Guarded(senders, _) if !senders.contains(&rloc))
     }
 
     #[cold]

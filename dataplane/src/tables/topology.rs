@@ -89,6 +89,9 @@ pub struct Vrf {
     pub segments: Vec<TableId>,
     /// Whether it has a handoff segment.
     pub is_border: bool,
+    pub carrier: Option<TableId>,
+    /// Whether it is another VRF's carrier.
+    pub is_carrier: bool,
 }
 
 pub struct Topology {
@@ -117,8 +120,15 @@ impl Topology {
                 config: vrf.clone(),
                 segments: Vec::new(),
                 is_border: false,
+                carrier: vrf.carrier.map(vrf_id),
+                is_carrier: false,
             })
             .collect();
+        config
+            .vrfs
+            .iter()
+            .filter_map(|vrf| vrf.carrier)
+            .for_each(|index| vrfs[index].is_carrier = true);
         let mut segments = Vec::new();
         for (index, segment) in config.segments.iter().enumerate() {
             let (id, routing) = (TableId(index as u16), segment.routing.as_ref());

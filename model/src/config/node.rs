@@ -154,6 +154,9 @@ pub struct Vrf {
     pub rtr: bool,
     /// `check-previous-hop`: take a path's traffic only from the hop before this node.
     pub check_previous_hop: bool,
+    /// `carrier`: the index of a VRF whose EIDs are RLOCs, and whose mappings steer this VRF's tunnel
+    /// packets under a second header. It has no segment and no carrier of its own.
+    pub carrier: Option<usize>,
     /// `service`: addresses on a handoff segment, at most one of each family, that re-encapsulated
     /// traffic visits first.
     pub service: Vec<IpAddr>,

@@ -1,4 +1,4 @@
-//! What lies behind handoff segments: `[[route]]`, and a VRF's `service` and `kernel-table`.
+//! The keys that depend on a VRF's segments: `[[route]]`, `service`, `kernel-table` and `carrier`.
 
 use std::net::IpAddr;
 
@@ -18,8 +18,11 @@ pub const VRF_KEYS: &[&str] = &["service", "kernel-table", "export"];
 /// Completes the VRFs, once their segments are known.
 pub fn read(file: Table, instances: &mut Instances) -> Result<()> {
     let mut kernel_tables = Claims::default();
-    for (index, entry) in file.entries("vrf", Config::MAX_INSTANCES)?.into_iter().enumerate() {
+    let entries = file.entries("vrf", Config::MAX_INSTANCES)?;
+    for (index, entry) in entries.iter().enumerate() {
         let table = entry.checked_table("[[vrf]]");
+        instances.vrfs[index].carrier =
+            table.optional("carrier", |field| carrier(field, &entries, instances))?;
         if !instances.vrfs[index].rtr {
             table.refuse_without(&["service"], "`rtr = true`")?;
         }
@@ -48,6 +51,17 @@ pub fn read(file: Table, instances: &mut Instances) -> Result<()> {
         vrf.export = export.unwrap_or_default();
     }
     routes(file, instances)
+}
+
+fn carrier(field: Field, vrfs: &[Field], instances: &Instances) -> Result<usize> {
+    let carrier = instances.vrf_named(field)?;
+    let mut routed = instances.segments.iter().filter_map(|segment| segment.routing.as_ref());
+    // Its hosts could otherwise put packets into any other instance.
+    if routed.any(|routing| routing.vrf == carrier) || vrfs[carrier].child("carrier").is_some() {
+        let cause = "a carrier may have no segment, and no `carrier` of its own";
+        return Err(field.error(cause, "name a [[vrf]] that is used for nothing else"));
+    }
+    Ok(carrier)
 }
 
 fn routes(file: Table, instances: &mut Instances) -> Result<()> {

@@ -23,6 +23,7 @@ const VRF_KEYS: &[&str] = &[
     "multicast",
     "rtr",
     "check-previous-hop",
+    "carrier",
 ];
 /// Those that only the agent acts on.
 const MAPPING_KEYS: &[&str] = &["locators", "priority", "weight", "source-lookup"];
@@ -153,6 +154,7 @@ impl<'a> Instances<'a> {
             multicast: table.flag("multicast", false)?,
             rtr,
             check_previous_hop: table.flag("check-previous-hop", false)?,
+            carrier: None,
             service: Vec::new(),
             routes: Vec::new(),
             kernel_table: None,

@@ -236,6 +236,7 @@ fn a_contradiction_is_refused_with_its_line() {
         ),
         ("[[static]]; iid = 100; eid = '10.1.0.0/24->::/0' #!", "one IP version"),
         ("[[route]]; vrf = 'red'; prefix = '0.0.0.0/0'; via = '10.1.0.2' #!", "handoff segment"),
+        ("[[vrf]]; name = 'blue'; iid = 7; carrier = 'red' #!", "may have no segment"),
         ("[[vrf]]; name = 'blue'; iid = 7; kernel-table = 9 #!", "`handoff = true`"),
         (
             "[[segment]]; name='b'; vrf='red'; gateways=['10.2.0.1/24']; handoff=true; iid=7 #!",
