@@ -8,7 +8,7 @@ use std::time::Duration;
 use pcap_file::pcap::{PcapPacket, PcapWriter};
 
 use crate::support::config::{bridged, port, routed_site};
-use crate::support::{ENCAPS, Fabric, Family, Shell, Tap};
+use crate::support::{ENCAPS, Fabric, Family, Shell, Tap, eventually};
 
 const FAULTS: &str = "_ws.malformed || _ws.expert.severity == error || ip.checksum.status == 0 \
     || udp.checksum.status == 0 || icmp.checksum.status == 0 || icmpv6.checksum.status == 0";
@@ -55,7 +55,7 @@ impl Capture {
         }
         let mut taps: Vec<Tap> = machines.iter().map(|machine| machine.wire()).collect();
         taps.extend(hosts.iter().map(|host| host.tap()));
-        let _edges = [1, 2].map(|n| {
+        let edges = [1, 2].map(|n| {
             let index = usize::from(n) - 1;
             let lan = (bridged() + &port("eth2", 1)).replace("lan1", "bridge");
             let neighbour = fabric.host(&machines[index], "eth2", 9, 10 * n);
@@ -74,6 +74,7 @@ impl Capture {
             assert!(hosts[0].attempt(&format!("ping -c 1 -t 1 {address}")).contains("exceeded"));
         }
         fabric.lig(100, "203.0.113.7");
+        eventually("a probe", || edges[0].number("counters", "/control/probes-answered") > 0);
         self.0.extend(taps.iter_mut().flat_map(|tap| tap.frames().to_vec()));
     }
 }
@@ -102,8 +103,8 @@ fn tshark_finds_no_fault_and_the_expected_fields() {
     );
     let lisp = format!("udp.dstport == 4341 && {echo}");
     capture.assert_shows(&lisp, "lisp-data.iid lisp-data.flags.iid", &["100 1"]);
-    // Map-Reply, Map-Register, Map-Notify and the ECM around each Map-Request.
+    // Probes, Map-Reply, Map-Register, Map-Notify and the ECM around each Map-Request.
     let routed = "lisp.lcaf.iid == 100";
-    capture.assert_shows(routed, "lisp.type", &["2", "3", "4", "8"]);
+    capture.assert_shows(routed, "lisp.type", &["1", "2", "3", "4", "8"]);
     capture.assert_shows("lisp.type == 3", "lisp.keyid lisp.authlen", &["0x0002 32"]);
 }

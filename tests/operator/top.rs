@@ -71,12 +71,12 @@ fn top_shows_rates_survives_the_node_and_gives_the_terminal_back() {
         &script,
     ]));
 
-    for words in ["eth0 underlay up", "eth1 tenant up", "ttl-expired", "IID HOSTS MAPPINGS 0"] {
+    for words in ["eth0 underlay up", "eth1 tenant up", "ttl-expired", "DECAP/s 0", "100 2 1"] {
         terminal.wait_for(&format!("a rate after {words:?}"), |screen| {
             number_after(screen, words).is_some_and(|rate| (1.0..200.0).contains(&rate))
         });
     }
-    for words in ["agent in sync", "100 2 1", "misses", "mean time to resolve", "198.18.0.2"] {
+    for words in ["agent in sync", "misses", "mean time to resolve", "198.18.0.2"] {
         terminal.wait_for(words, |screen| screen.contains(words));
     }
     terminal.send("send-keys Space");

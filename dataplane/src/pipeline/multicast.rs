@@ -60,7 +60,13 @@ impl Pass<'_> {
                 }
                 None if ip.ttl() > 1 && self.view.can_resolve() => {
                     self.notify(Notice::GroupMiss { vrf, source, group });
-                    self.hold((vrf, source, group), Patience::Short).map_or(Ok(()), Err)?;
+                    // Local receivers must not wait long for a list that may never come.
+                    let is_wanted_here = self
+                        .view
+                        .flows()
+                        .is_some_and(|flows| flows.receivers(vrf, source, group).next().is_some());
+                    let patience = if is_wanted_here { Patience::Short } else { Patience::Long };
+                    self.hold((vrf, source, group), patience).map_or(Ok(()), Err)?;
                 }
                 _ => {}
             }
