@@ -55,6 +55,12 @@ fn hosts_join_and_leave_groups_and_each_receiver_gets_one_copy() {
 
         let at_c = join(&c.host, group);
         eventually("the source's node to hear of the second receiver", || members(&a, group) == 2);
+        eventually("its next hop", || {
+            a.edge
+                .rows("neighbors")
+                .iter()
+                .any(|row| row["address"] == *c.machine.rloc && row["state"] == "reachable")
+        });
         send(&a.host, group, "for two");
         [&at_b, &at_c].into_iter().for_each(|socket| assert_receives(socket, "for two"));
         sockets.push(at_b);

@@ -54,22 +54,7 @@ impl Pass<'_> {
             return Ok(());
         }
         if !job.is_from_tunnel() || topology.vrf(vrf).is_some_and(|vrf| vrf.config.rtr) {
-            match self.view.flows().and_then(|flows| flows.longest_match(vrf, source, group)) {
-                Some((_, route)) if route.is_watched() => {
-                    self.notify(Notice::FlowUsed { vrf, source, destination: group })
-                }
-                None if ip.ttl() > 1 && self.view.can_resolve() => {
-                    self.notify(Notice::GroupMiss { vrf, source, group });
-                    // Local receivers must not wait long for a list that may never come.
-                    let is_wanted_here = self
-                        .view
-                        .flows()
-                        .is_some_and(|flows| flows.receivers(vrf, source, group).next().is_some());
-                    let patience = if is_wanted_here { Patience::Short } else { Patience::Long };
-                    self.hold((vrf, source, group), patience).map_or(Ok(()), Err)?;
-                }
-                _ => {}
-            }
+            self.await_list(vrf, source, group, ip.ttl())?;
         }
         let start = packet.start();
         let at = u8::try_from(job.span.start - start).map_err(|_| DropReason::Unsupported)?;
@@ -83,6 +68,28 @@ impl Pass<'_> {
         packet.state.origin =
             Origin::Multicast(Multicast { vrf, from: job.port(), tag: job.tag, at });
         Err(Verdict::Flood)
+    }
+
+    /// Holds a packet whose list, or every next hop of it, is yet to come.
+    fn await_list(&mut self, vrf: TableId, source: IpAddr, group: IpAddr, ttl: u8) -> Step {
+        let flows = self.view.flows();
+        let route =
+            flows.and_then(|flows| flows.longest_match(vrf, source, group)).map(|(_, route)| route);
+        if route.is_some_and(|route| route.is_watched()) {
+            self.notify(Notice::FlowUsed { vrf, source, destination: group });
+        }
+        match route.and_then(|route| self.view.target(route)) {
+            None if ttl > 1 && self.view.can_resolve() => {
+                self.notify(Notice::GroupMiss { vrf, source, group })
+            }
+            Some(Target::Resolving) => {}
+            _ => return Ok(()),
+        }
+        // Local receivers must not wait long for what may never come.
+        let is_wanted_here =
+            flows.is_some_and(|flows| flows.receivers(vrf, source, group).next().is_some());
+        let patience = if is_wanted_here { Patience::Short } else { Patience::Long };
+        self.hold((vrf, source, group), patience).map_or(Ok(()), Err)
     }
 
     pub(super) fn replicate<'m>(

@@ -160,8 +160,9 @@ impl<'a> Choice<'a> {
 
     /// One branch for each next hop and feed, however many members lie behind it.
     fn tree(&self, ways: impl Iterator<Item = Way<'a>>) -> Target {
-        let (mut branches, mut made) = (Vec::new(), AHashSet::new());
+        let (mut branches, mut made, mut is_resolving) = (Vec::new(), AHashSet::new(), false);
         for Way { locator, next, .. } in ways {
+            is_resolving |= *self.reachability(next) == Reachability::Resolving;
             let mut feeds = vec![Feed::Ports];
             match self.previous_hops(locator) {
                 Some(hops) => feeds.extend(hops.into_iter().map(Feed::Hop)),
@@ -171,7 +172,12 @@ impl<'a> Choice<'a> {
                 branches.extend(self.first_tunnel(next).map(|tunnel| Branch { feed, tunnel }));
             }
         }
-        Target::Tree(branches.into())
+        // Members that are ready do not wait for one that is not.
+        if is_resolving && branches.is_empty() {
+            Target::Resolving
+        } else {
+            Target::Tree(branches.into())
+        }
     }
 
     fn reachability(&self, rloc: Rloc) -> &'a Reachability {
