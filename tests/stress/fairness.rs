@@ -11,7 +11,7 @@ use xtr_model::MacAddr;
 use super::frames::{from_made_up_mac, sweeping};
 use super::{assert_nothing_is_lost, counters, resident_kib};
 use crate::support::config::{GATEWAY_MAC, bridged, port, routed_site};
-use crate::support::{Fabric, Family, Host, PATIENCE, Pair, Shell, Site, packets, receive};
+use crate::support::{Fabric, Family, Host, PATIENCE, Pair, Shell, Site, Tap, packets, receive};
 
 /// Frames sent before waiting for the established flow, which shares their ring.
 const ROUND: u32 = 1000;
@@ -40,9 +40,9 @@ fn flood(
     assert_nothing_is_lost(&site.edge);
 }
 
-/// Does `work` while `from` sends 10,000 frames a second.
-fn under_flood<T>(from: &Host, frame: impl Fn() -> Vec<u8> + Sync, work: impl FnOnce() -> T) -> T {
-    let (tap, is_over, start) = (from.tap(), AtomicBool::new(false), Instant::now());
+/// Does `work` while `tap` sends 10,000 frames a second.
+fn under_flood<T>(tap: &Tap, frame: impl Fn() -> Vec<u8> + Sync, work: impl FnOnce() -> T) -> T {
+    let (is_over, start) = (AtomicBool::new(false), Instant::now());
     std::thread::scope(|scope| {
         scope.spawn(|| {
             let mut sent = 0;
@@ -65,16 +65,21 @@ fn print_cost(what: &str, site: &Site, to: &Host, frame: impl Fn(u32) -> Vec<u8>
     let (from, step) = (&site.host, AtomicU32::new(1 << 23));
     let next = || frame(step.fetch_add(1, Ordering::Relaxed));
 
+    // The host needs processor time to make a flood, so in the other turns it makes one for nobody.
+    xtr_lab::veth(from.end("void"), from.end("nobody")).unwrap();
+    let (at_node, at_nobody) = (from.tap(), Tap::open(from, "void"));
+
     let clocks = site.edge.pids().map(|pid| clock_getcpuclockid(Pid::from_raw(pid)).unwrap());
     let used = || clocks.iter().map(|clock| Duration::from(clock.now().unwrap())).sum::<Duration>();
     let (before, start) = (used(), Instant::now());
-    under_flood(from, next, || std::thread::sleep(Duration::from_millis(200) * turns as u32));
+    under_flood(&at_node, next, || std::thread::sleep(Duration::from_millis(200) * turns as u32));
     let load = 100.0 * (used() - before).div_duration_f64(start.elapsed());
 
     let goodput =
         || tcp_transfer(from, to, &to.v4, 30_000_000, 4 * PATIENCE).unwrap().gigabits_per_second();
-    let mut ratios: Vec<_> =
-        (0..turns).map(|_| under_flood(from, next, goodput) / goodput()).collect();
+    let mut ratios: Vec<_> = (0..turns)
+        .map(|_| under_flood(&at_node, next, goodput) / under_flood(&at_nobody, next, goodput))
+        .collect();
     ratios.sort_by(f64::total_cmp);
     let [low, median, high] = [1, 2, 3].map(|quarter| 100.0 * ratios[turns * quarter / 4]);
     println!("{what}: {load:.1}% of a core; TCP keeps {median:.0}% ({low:.0}% to {high:.0}%)");
