@@ -1,6 +1,9 @@
-//! Other implementations: Open Overlay Router itself, and what a Cisco edge was recorded sending.
+//! Other implementations: Linux, tshark, Open Overlay Router, and recordings of a Cisco edge.
 
 mod cisco;
-pub mod oor;
+mod dissector;
+mod kernel_peer;
+mod oor;
+mod oor_peer;
 mod paths;
 mod signals;

@@ -2,8 +2,10 @@
 
 mod hints;
 mod lookups;
+mod mobility;
 mod registration;
 mod reloads;
+mod resolution;
 
 use std::net::UdpSocket;
 

@@ -1,14 +1,18 @@
 //! Watching, debugging and installing a node.
 
 mod changes;
+mod commands;
+mod demo;
 mod doctor;
 mod listing;
 mod manual;
 mod metrics;
+mod observation;
 mod package;
 mod service;
 mod stand_in;
 mod top;
+mod views;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;

@@ -1,5 +1,6 @@
-//! Restarts, reloads, links that change, privileges and limits.
+//! Starts, restarts, reloads, links that change, privileges and limits.
 
+mod lifecycle;
 mod limits;
 mod links;
 mod reload;
@@ -25,7 +26,7 @@ const FORWARDER: usize = 0;
 const AGENT: usize = 1;
 
 /// What xtr may change on each interface while it runs.
-pub fn settings(node: &Namespace) -> Vec<String> {
+fn settings(node: &Namespace) -> Vec<String> {
     let links: Vec<Value> = serde_json::from_str(&node.ip("-json -details link").unwrap()).unwrap();
     let of = |link: &Value| {
         let name = link["ifname"].as_str().unwrap();
@@ -35,7 +36,7 @@ pub fn settings(node: &Namespace) -> Vec<String> {
     links.iter().map(of).collect()
 }
 
-pub fn has_ended(pid: i32) -> bool {
+fn has_ended(pid: i32) -> bool {
     // The first thread of a process is a zombie before the others have closed its files.
     let threads = fs::read_dir(format!("/proc/{pid}/task")).map_or(0, Iterator::count);
     let stat = fs::read_to_string(format!("/proc/{pid}/stat"));

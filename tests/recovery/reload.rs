@@ -5,8 +5,8 @@ use xtr_lab::{Node, Signal};
 
 use super::{AGENT, FORWARDER, Stream, assert_nothing_leaks, kill_and_await, rows, settings};
 use crate::support::config::{bridged_site, port, routed, routed_site, static_to, vrf};
+use crate::support::cpus::two_cpus;
 use crate::support::{Edge, Fabric, Family, PATIENCE, Pair, Shell, Site, XTR, eventually, packets};
-use crate::workers::two_cpus;
 
 #[track_caller]
 pub fn reload(site: &Site, config: &str) {

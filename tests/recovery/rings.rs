@@ -7,8 +7,8 @@ use xtr_lab::veth;
 
 use super::assert_nothing_leaks;
 use crate::support::config::{port, routed, routed_site};
+use crate::support::cpus::two_cpus;
 use crate::support::{Edge, Fabric, Family, Host, Shell, eventually, receive};
-use crate::workers::two_cpus;
 
 /// Two subnets on one node, with this many queues on each port.
 fn local_hosts(fabric: &Fabric, queues: u32, workers: &str) -> (Edge, [Host; 2]) {

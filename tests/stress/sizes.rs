@@ -4,9 +4,10 @@ use xtr_lab::Namespace;
 
 use super::frames::{to_gateway, with_options};
 use super::{assert_nothing_is_lost, narrow_fabric};
-use crate::kernel_peer::kernel_bridge;
 use crate::support::config::{bridged_site, routed_site, static_to};
-use crate::support::{Fabric, Family, Host, Pair, Rig, Shell, Site, packets, receive};
+use crate::support::{
+    Fabric, Family, Host, Pair, Rig, Shell, Site, kernel_bridge, packets, receive,
+};
 
 /// Sizes that need two fragments, that the host has already cut up, and that come with options.
 #[track_caller]

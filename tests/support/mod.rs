@@ -1,6 +1,7 @@
 //! What the tests share. Helpers panic, so that a failure prints each node's log and state.
 
 pub mod config;
+pub mod cpus;
 mod edge;
 mod fabric;
 mod host;
@@ -14,7 +15,7 @@ pub use edge::Edge;
 pub use fabric::{Fabric, Family, Machine};
 pub use host::{Host, Shell, receive};
 pub use packets::Datagram;
-pub use scenes::{Campus, Pair, Rig, Site};
+pub use scenes::{Campus, Pair, Rig, Site, kernel_bridge};
 pub use tap::Tap;
 
 pub const XTR: &str = env!("CARGO_BIN_EXE_xtr");

@@ -129,3 +129,15 @@ impl Rig {
         self.peer.send_to(bytes, (self.site.machine.rloc.as_str(), udp_port)).unwrap();
     }
 }
+
+/// Machine 2, with a bridge that joins a VXLAN device to host 20. `ends` says where it floods.
+pub fn kernel_bridge(fabric: &Fabric, ends: &str) -> (Machine, Host) {
+    let peer = fabric.attach(2);
+    let host = fabric.host(&peer, "eth1", 1, 20);
+    peer.sh(&format!(
+        "ip link add lan up type bridge mcast_snooping 0
+         ip link add tunnel mtu 1500 master lan up type vxlan id 8010 dstport 4789 {ends}
+         ip link set dev eth1 master lan"
+    ));
+    (peer, host)
+}

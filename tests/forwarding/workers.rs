@@ -3,22 +3,13 @@
 use std::thread;
 use std::time::{Duration, Instant};
 
-use nix::sched::{CpuSet, sched_getaffinity};
 use nix::time::clock_getcpuclockid;
 use nix::unistd::Pid;
 use xtr_lab::veth;
 
 use crate::support::config::GATEWAY_MAC;
+use crate::support::cpus::{allowed_cpus, two_cpus};
 use crate::support::{Edge, Fabric, Family, Host, Pair, Rig, Shell, packets, receive};
-
-fn allowed_cpus(thread: Pid) -> Vec<usize> {
-    let set = sched_getaffinity(thread).unwrap();
-    (0..CpuSet::count()).filter(|&cpu| set.is_set(cpu).unwrap()).collect()
-}
-
-pub fn two_cpus() -> [usize; 2] {
-    *allowed_cpus(Pid::this()).first_chunk().expect("this test needs two CPUs")
-}
 
 #[test]
 fn two_workers_on_unequal_queue_counts_lose_and_reorder_nothing() {

@@ -5,7 +5,7 @@ use std::process::Command;
 
 use xtr_lab::{Namespace, Node, Signal};
 
-use crate::recovery::{has_ended, settings};
+use super::{has_ended, settings};
 use crate::support::config::{port, routed_site};
 use crate::support::{Edge, Fabric, Family, Machine, PATIENCE, Pair, Shell, Site, XTR, eventually};
 

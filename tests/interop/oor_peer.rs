@@ -1,6 +1,6 @@
 //! Open Overlay Router as the Map-Server, and as the far tunnel router.
 
-use crate::interop::oor::{self, OorSite, Options, fabric_with_router, ping_until_answered};
+use super::oor::{self, OorSite, Options, fabric_with_router, ping_until_answered};
 use crate::support::config::routed_site;
 use crate::support::{Fabric, Pair, Shell, Site};
 

@@ -4,6 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use super::source;
 use crate::support::XTR;
 use crate::support::config::{port, routed_site, server};
 
@@ -27,8 +28,7 @@ fn with_file(arguments: &str, text: &str) -> (i32, String) {
 }
 
 fn files_in(folder: &str) -> Vec<PathBuf> {
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(folder);
-    fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()).collect()
+    fs::read_dir(source(folder)).unwrap().map(|entry| entry.unwrap().path()).collect()
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use xtr_lab::Namespace;
 
 use crate::support::config::{bridged_site, routed_site, statics};
-use crate::support::{Fabric, Family, Host, Machine, Shell, Site, eventually};
+use crate::support::{Fabric, Family, Shell, Site, eventually, kernel_bridge};
 
 const PEER_MAC: &str = "02:00:00:00:0b:0b";
 
@@ -75,18 +75,6 @@ fn a_vxlan_device_finds_routed_hosts_by_arp_and_nd() {
             )
         });
     }
-}
-
-/// Machine 2, with a bridge that joins a VXLAN device to host 20. `ends` says where it floods.
-pub fn kernel_bridge(fabric: &Fabric, ends: &str) -> (Machine, Host) {
-    let peer = fabric.attach(2);
-    let host = fabric.host(&peer, "eth1", 1, 20);
-    peer.sh(&format!(
-        "ip link add lan up type bridge mcast_snooping 0
-         ip link add tunnel mtu 1500 master lan up type vxlan id 8010 dstport 4789 {ends}
-         ip link set dev eth1 master lan"
-    ));
-    (peer, host)
 }
 
 #[test]

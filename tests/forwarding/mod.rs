@@ -1,0 +1,11 @@
+//! What a node does with the packets of its hosts and its peers.
+
+mod bridged;
+mod gateway;
+mod hosts;
+mod policy;
+mod routed;
+mod suppression;
+mod tunnel_header;
+mod underlay;
+mod workers;
