@@ -12,7 +12,6 @@ use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, setrlimit};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::unistd::geteuid;
-use tracing::warn;
 use xtr_model::config::Config;
 
 use self::run_dir::RunDir;
@@ -20,8 +19,8 @@ pub use self::run_dir::find_user;
 use crate::io::interface::Attached;
 use crate::io::netlink::{Monitor, Netlink};
 use crate::io::{cpus, device, privileges};
-use crate::keeper::{ConfigSource, Crew, Keeper, Underlay, check_rlocs, role_of};
-use crate::tables::{InterfaceId, TableWriter};
+use crate::keeper::{ConfigSource, Crew, Keeper, Underlay, check_rlocs};
+use crate::tables::TableWriter;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Start {
@@ -57,7 +56,7 @@ pub fn run(config: Config, start: Start, mut source: Box<dyn ConfigSource>) -> R
 
     let mut interfaces = Vec::new();
     for (index, wanted) in tables.topology.interfaces.iter().enumerate() {
-        let mut interface = Attached::new(InterfaceId(index as u16), &wanted.name, role_of(wanted));
+        let mut interface = Attached::new(index, wanted);
         let outcome = interface.take_over(netlink.link(&wanted.name)?, &config);
         tolerate(outcome, &mut interface, start)?;
         interfaces.push(interface);
@@ -82,9 +81,7 @@ fn tolerate(outcome: Result<()>, interface: &mut Attached, start: Start) -> Resu
     if start == Start::Fresh {
         return Err(error.context(format!("interface {}", interface.name)));
     }
-    warn!("cannot use {}, and will keep trying: {error:#}", interface.name);
-    interface.fault = Some(format!("{error:#}"));
-    interface.let_go();
+    interface.set_aside(&error);
     Ok(())
 }
 

@@ -17,7 +17,7 @@ use super::socket::{Binding, Socket, ring_drops};
 use super::traffic::Traffic;
 use super::umem::{CHUNK, Umem};
 use crate::pipeline::HEADROOM;
-use crate::tables::InterfaceId;
+use crate::tables::{Interface, InterfaceId, Topology};
 
 /// The largest MTU whose frames, with two VLAN tags, fit one buffer.
 pub const MAX_PLAIN_MTU: u32 = (CHUNK - HEADROOM - 22) as u32;
@@ -63,15 +63,15 @@ pub struct Bound {
 }
 
 impl Attached {
-    /// One that has yet to be taken over.
-    pub fn new(id: InterfaceId, name: &str, role: Role) -> Self {
+    /// The topology's interface with this index. It has yet to be taken over.
+    pub fn new(index: usize, wanted: &Interface) -> Self {
         Self {
             grip: None,
             bound: None,
-            id,
-            name: name.to_owned(),
+            id: InterfaceId(index as u16),
+            name: wanted.name.clone(),
             link: Link::default(),
-            role,
+            role: if wanted.is_underlay { Role::Underlay } else { Role::Tenant },
             mode: Mode::Native,
             zero_copy: false,
             rx_queues: 0,
@@ -117,6 +117,16 @@ impl Attached {
     pub fn let_go(&mut self) {
         self.unbind();
         (self.grip, self.link.is_up) = (None, false);
+    }
+
+    /// Lets go of it until the next attempt, and says why unless that is no news.
+    pub fn set_aside(&mut self, error: &anyhow::Error) {
+        let fault = Some(format!("{error:#}"));
+        if self.fault != fault {
+            warn!("cannot use {}, and will keep trying: {error:#}", self.name);
+        }
+        self.fault = fault;
+        self.let_go();
     }
 
     /// Forgets its sockets, which the workers must then be told to give up.
@@ -208,7 +218,7 @@ impl Attached {
         Ok(())
     }
 
-    pub fn announce(&self, is_trunk: bool) {
+    pub fn announce(&self, topology: &Topology) {
         let Self { name, role, mode, rx_queues, .. } = self;
         let copying = if self.zero_copy { "zero-copy" } else { "copy" };
         info!("{name}: {role} port, {mode} XDP, {copying} mode, queues: {rx_queues}");
@@ -222,6 +232,7 @@ impl Attached {
                 "{name} is virtual and in generic mode: TCP stalls unless its peer segments it (`ethtool -K PEER tso off`)"
             );
         }
+        let is_trunk = !topology.interface(self.id).tagged.is_empty();
         if is_trunk && self.link.is_virtual {
             warn!(
                 "{name} is a virtual trunk: its peer must put VLAN tags in the frame (`ethtool -K PEER txvlan off`)"

@@ -9,14 +9,15 @@ use anyhow::{Context, Result, bail, ensure};
 use crossbeam_queue::ArrayQueue;
 use xtr_model::config::Workers;
 
+use super::frames::Frame;
 use crate::io::interface::Attached;
 use crate::io::pool::Pool;
 use crate::io::umem::Umem;
 use crate::io::{cpus, privileges};
 use crate::pipeline::observe::Observer;
-use crate::pipeline::{Counters, Notice, Pipeline};
+use crate::pipeline::{Counters, DropReason, Notice, Packet, Pipeline};
 use crate::tables::{Renumbering, Tables};
-use crate::worker::{BUFFERS_FOR_RELAY, BUFFERS_PER_WORKER, Mail, Orders, Worker};
+use crate::worker::{BUFFERS_FOR_RELAY, BUFFERS_PER_WORKER, Letter, Mail, Orders, Worker};
 
 /// Buffers for frames longer than one chunk, for each worker.
 const JUMBOS_PER_WORKER: usize = 1024;
@@ -172,6 +173,34 @@ impl Crew {
             }
         }
         Ok(unread)
+    }
+
+    /// Wakes the workers whose packets may be waiting for a change of the tables.
+    pub fn wake_holders(&self) {
+        let workers = self.mail.inboxes.iter().zip(&self.counters);
+        for (inbox, _) in workers.filter(|(_, counters)| counters.held.get() > 0) {
+            inbox.doorbell.ring();
+        }
+    }
+
+    /// Has the first worker forward the keeper's own frames. `counters` are the keeper's.
+    pub fn inject(&mut self, frames: &mut Vec<Frame>, counters: &Counters) {
+        if frames.is_empty() {
+            return;
+        }
+        for (origin, bytes) in frames.drain(..) {
+            counters.generated.add(1);
+            let Some(buffer) = self.pool.take_for(bytes.len()) else {
+                counters.drops(DropReason::NoBuffer).add(1);
+                continue;
+            };
+            let letter = Letter::Process(Packet::copied(buffer, &bytes, origin));
+            if let Err(packet) = self.mail.post(0, letter) {
+                counters.drops(DropReason::QueueFull).add(1);
+                self.pool.put(packet.into_buffer());
+            }
+        }
+        self.mail.inboxes[0].doorbell.ring();
     }
 }
 

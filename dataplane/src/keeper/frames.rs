@@ -15,6 +15,7 @@ use crate::tables::{Port, PortId, Segment, Topology};
 
 const ROUTER_LIFETIME_SECONDS: u16 = 1800;
 
+/// Its bytes, and where it enters the pipeline.
 pub type Frame = (Origin, Vec<u8>);
 
 pub fn ethernet(destination: MacAddr, source: MacAddr, carried: u16, payload: &[u8]) -> Vec<u8> {
@@ -73,6 +74,14 @@ pub fn redirect(segment: &Segment, address: IpAddr) -> Frame {
         }
     };
     (to_segment(segment, false), frame)
+}
+
+pub fn router_advertisements(
+    topology: &Topology,
+    is_wanted: impl Fn(&Port) -> bool,
+) -> impl Iterator<Item = Frame> {
+    let ports = topology.ports.iter().filter(move |port| is_wanted(port));
+    ports.filter_map(|port| router_advertisement(topology, port))
 }
 
 pub fn router_advertisement(topology: &Topology, port: &Port) -> Option<Frame> {

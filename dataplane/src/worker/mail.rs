@@ -23,7 +23,7 @@ const LAST_EDITION: u64 = u64::MAX;
 pub enum Letter {
     /// From a worker that has no queue on this interface.
     Send(InterfaceId, Packet<'static>),
-    /// Made by the table writer.
+    /// Made by the keeper.
     Process(Packet<'static>),
 }
 
@@ -44,7 +44,7 @@ pub struct Inbox {
 pub struct Mail {
     /// One for each worker.
     pub inboxes: Arc<[Inbox]>,
-    /// DHCP messages, for the table writer. Each edition has its own.
+    /// DHCP messages and frames for a kernel interface, for the keeper. Each edition has its own.
     pub to_relay: ArrayQueue<Packet<'static>>,
     pub keeper: Arc<Doorbell>,
     pub(super) edition: u64,

@@ -15,9 +15,9 @@ use xtr_model::config::PollMode;
 
 pub use mail::{INBOX_LEN, Letter, Mail};
 pub use orders::{Orders, renumbered};
-pub use outlet::{Egress, Outlet};
 
 use self::hold::HoldQueue;
+use self::outlet::{Egress, Outlet};
 use crate::io::pool::Pool;
 use crate::pipeline::{Attempt, BATCH, Counters, DropReason, Packet, Patience, Pipeline, Verdict};
 use crate::tables::{Renumbering, Tables};
@@ -28,7 +28,7 @@ const SPIN: Duration = Duration::from_micros(50);
 /// The most buffers that one worker can hold outside its sockets.
 pub const BUFFERS_PER_WORKER: usize =
     Pool::WORKER_CACHE + hold::MAX_HELD + mail::INBOX_LEN + 2 * BATCH;
-/// The most that wait for the table writer, in two editions of the mail.
+/// The most that wait for the keeper, in two editions of the mail.
 pub const BUFFERS_FOR_RELAY: usize = 2 * mail::RELAY_LEN;
 
 pub struct Worker {
@@ -59,7 +59,7 @@ impl Worker {
         Self {
             index,
             pipeline,
-            outlet: Outlet::new(Vec::new(), Vec::new(), pool, counters.clone(), mail.clone()),
+            outlet: Outlet::new(pool, counters.clone(), mail.clone()),
             held: HoldQueue::new(),
             batch: Vec::with_capacity(BATCH),
             tables,

@@ -37,16 +37,10 @@ pub struct Outlet {
 }
 
 impl Outlet {
-    pub fn new(
-        sockets: Vec<Socket>,
-        egress: Vec<Egress>,
-        pool: Pool,
-        counters: Arc<Counters>,
-        mail: Arc<Mail>,
-    ) -> Self {
+    pub fn new(pool: Pool, counters: Arc<Counters>, mail: Arc<Mail>) -> Self {
         Self {
-            sockets,
-            egress,
+            sockets: Vec::new(),
+            egress: Vec::new(),
             pool,
             counters,
             mail,

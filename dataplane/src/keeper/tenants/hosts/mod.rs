@@ -19,7 +19,7 @@ use xtr_model::{Eid, MacAddr};
 
 pub use ageing::{Phase, trusted_for};
 
-use super::Outbox;
+use crate::keeper::Outbox;
 use crate::pipeline::RateLimit;
 use crate::tables::{
     Address, InterfaceId, Local, MAX_HOSTS, PortId, TableError, TableId, TableWriter, Tables,

@@ -6,7 +6,8 @@ use xtr_model::channel::Event;
 use xtr_model::views::MappingSource;
 use xtr_model::{EidAddress, Flow};
 
-use super::{Keeper, frames, relay};
+use crate::keeper::tenants::dhcp_relay;
+use crate::keeper::{Keeper, frames};
 use crate::pipeline::{Notice, Origin, PROBES_PER_SECOND, Packet};
 
 /// Notices handled before the other inputs get a turn.
@@ -95,7 +96,7 @@ impl Keeper {
             }
             _ => None,
         };
-        let to_dhcp = || relay::relay(topology, rloc, packet.origin(), packet.bytes());
+        let to_dhcp = || dhcp_relay::relay(topology, rloc, packet.origin(), packet.bytes());
         match to_kernel.map_or_else(to_dhcp, |written| written.map(|()| Vec::new())) {
             Ok(frames) => {
                 self.counters.consumed.add(1);

@@ -1,16 +1,16 @@
 //! Answers the queries behind `xtr show` and `xtr clear`.
 
 use serde::Serialize;
-use xtr_model::channel::{Filter, Reply, View};
+use xtr_model::channel::{Filter, View};
 use xtr_model::views::{
     ForwarderStatus, InterfaceStatus, NeighborKind, NeighborRow, PolicyRow, PortRow, PortSegment,
 };
 use xtr_model::{Eid, EidAddress, Iid};
 
-use super::Keeper;
-use super::hosts::{Key, Phase, Resident};
 use super::listing::Purpose;
 use crate::io::interface::Attached;
+use crate::keeper::Keeper;
+use crate::keeper::tenants::hosts::{Key, Phase, Resident};
 use crate::tables::Address;
 
 /// Whether a row that may have no instance passes the filter, by any of its addresses.
@@ -40,16 +40,16 @@ fn interface_status(interface: &Attached) -> InterfaceStatus {
 impl Keeper {
     pub(super) fn answer_query(&mut self, index: usize, view: View, filter: Filter) {
         let purpose = match view {
-            View::Status => return self.send_rows(index, vec![self.status()]),
-            View::Counters => return self.send_rows(index, vec![self.counter_totals()]),
-            View::Policy => return self.send_rows(index, self.policy()),
-            View::Ports => return self.send_rows(index, self.ports(filter)),
-            View::Instances => return self.send_rows(index, self.instances()),
+            View::Status => return self.answer(index, &[self.status()]),
+            View::Counters => return self.answer(index, &[self.counter_totals()]),
+            View::Policy => return self.answer(index, &self.policy()),
+            View::Ports => return self.answer(index, &self.ports(filter)),
+            View::Instances => return self.answer(index, &self.instances()),
             View::Neighbors => Purpose::Neighbors,
             View::MapCache => Purpose::Mappings { with_resolved: true },
             View::OwnMappings => Purpose::Mappings { with_resolved: false },
             View::Database | View::Away | View::Locators | View::Servers => {
-                return self.refuse(index, "the agent has this view");
+                return self.clients.all[index].refuse("the agent has this view");
             }
         };
         self.clients.all[index].listing = Some(self.listing(purpose, filter));
@@ -59,7 +59,7 @@ impl Keeper {
         let purpose = match view {
             View::Counters | View::Policy | View::Ports => {
                 self.zero(view);
-                return self.send_rows::<()>(index, Vec::new());
+                return self.clients.all[index].send_rows::<()>(&[]);
             }
             View::Neighbors => Purpose::ClearHosts,
             // A control plane would go on believing in its mappings, so it has to remove them itself.
@@ -68,23 +68,17 @@ impl Keeper {
             }
             View::OwnMappings => Purpose::ClearMappings { with_resolved: false },
             View::Status | View::Instances => {
-                return self.refuse(index, "this view cannot be cleared");
+                return self.clients.all[index].refuse("this view cannot be cleared");
             }
             View::Database | View::Away | View::Locators | View::Servers => {
-                return self.refuse(index, "the agent has this view");
+                return self.clients.all[index].refuse("the agent has this view");
             }
         };
         self.clients.all[index].listing = Some(self.listing(purpose, filter));
     }
 
-    pub(super) fn send_rows<Row: Serialize>(&mut self, index: usize, rows: Vec<Row>) {
-        let client = &mut self.clients.all[index];
-        rows.iter().for_each(|row| client.send(&Reply::Row(row)));
-        client.send(&Reply::<()>::End(rows.len() as u64));
-    }
-
-    pub(super) fn refuse(&mut self, index: usize, why: &str) {
-        self.clients.all[index].send(&Reply::<()>::Error(why.to_owned()));
+    fn answer(&mut self, index: usize, rows: &[impl Serialize]) {
+        self.clients.all[index].send_rows(rows);
     }
 
     fn status(&self) -> ForwarderStatus {

@@ -11,8 +11,8 @@ use anyhow::Result;
 use xtr_model::channel::Reply;
 use xtr_model::observation::{CapturedPacket, Observed, PacketFilter};
 
-use super::Keeper;
 use super::clients::Role;
+use crate::keeper::Keeper;
 use crate::pipeline::Verdict;
 use crate::pipeline::observe::{Observer, Purpose, Record};
 
@@ -41,10 +41,10 @@ impl Keeper {
         if let Some(name) =
             filter.interface.as_ref().filter(|&name| interfaces.iter().all(|it| it.name != *name))
         {
-            return self.refuse(index, &format!("this node has no interface {name:?}"));
+            return self.clients.all[index].refuse(format!("this node has no interface {name:?}"));
         }
         if self.clients.all.iter().any(|client| client.role == Role::Observing) {
-            return self.refuse(index, "another capture or live trace is running");
+            return self.clients.all[index].refuse("another capture or live trace is running");
         }
         self.clients.all[index].role = Role::Observing;
         let observer =
@@ -55,7 +55,7 @@ impl Keeper {
     }
 
     /// Call when the tables have been replaced, before the workers change over.
-    pub(super) fn renew_observer(&mut self) {
+    pub(in crate::keeper) fn renew_observer(&mut self) {
         if let Some(Observation { filter, observer, lost_before, .. }) = &mut self.observation {
             let unread = std::iter::from_fn(|| observer.next(|_| ())).take(RECORDS).count();
             *lost_before += observer.lost() + unread as u64;
@@ -69,7 +69,7 @@ impl Keeper {
         }
     }
 
-    pub(super) fn serve_observer(&mut self, now: Duration) -> Result<()> {
+    pub(in crate::keeper) fn serve_observer(&mut self, now: Duration) -> Result<()> {
         let client = self.clients.all.iter().position(|client| client.role == Role::Observing);
         self.observation.take_if(|_| client.is_none());
         let observer = self.observation.as_ref().map(|observation| observation.observer.clone());

@@ -4,7 +4,6 @@
 //! over to the new tables, and each worker changes to them between two batches.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use ahash::AHashMap;
 use anyhow::{Context, Result, bail, ensure};
@@ -13,14 +12,11 @@ use xtr_model::channel::{Event, Reply};
 use xtr_model::config::Config;
 use xtr_model::{Eid, MacAddr};
 
-use super::clients::Role;
-use super::control::configured_eids;
-use super::underlay::{News, check_rlocs, role_of};
-use super::{Keeper, border};
 use crate::io::interface::Attached;
-use crate::pipeline::{DropReason, Notice};
-use crate::tables::{InterfaceId, Renumbering, TableWriter};
-use crate::worker::renumbered;
+use crate::keeper::channel::{Role, configured_eids};
+use crate::keeper::underlay::{News, check_rlocs};
+use crate::keeper::{Keeper, border};
+use crate::tables::{Renumbering, TableWriter};
 
 /// Where the forwarder's configuration comes from.
 pub trait ConfigSource {
@@ -97,7 +93,8 @@ impl Keeper {
         }
         let mut added: Vec<Attached> = Vec::new();
         for (index, wanted) in writer.tables().topology.interfaces.iter().enumerate() {
-            let (name, role) = (&wanted.name, role_of(wanted));
+            let mut interface = Attached::new(index, wanted);
+            let (name, role) = (&wanted.name, interface.role);
             match self.underlay.interfaces.iter().find(|present| present.name == *name) {
                 Some(present) if present.role == role => continue,
                 Some(present) => bail!(
@@ -106,7 +103,6 @@ impl Keeper {
                 ),
                 None => {}
             }
-            let mut interface = Attached::new(InterfaceId(index as u16), name, role);
             let taken = self.underlay.interfaces.iter().chain(&added).map(Attached::buffers).sum();
             (interface.take_over(self.underlay.netlink.link(name)?, &config))
                 .and_then(|()| self.workers.bind(&mut interface, taken))
@@ -180,7 +176,7 @@ impl Keeper {
             .extract_if(.., |it| renumbering.interface(it.id).map(|id| it.id = id).is_none())
             .collect();
         for interface in &added {
-            interface.announce(!self.tables.topology.interface(interface.id).tagged.is_empty());
+            interface.announce(&self.tables.topology);
         }
         interfaces.append(&mut added);
         interfaces.sort_by_key(|interface| interface.id);
@@ -205,32 +201,5 @@ impl Keeper {
                 events.extend(self.hosts.announcement(key, resident));
             }
         }
-    }
-
-    /// Has the workers change to the present tables and sockets, and reads what they had sent.
-    pub(super) fn change_over(
-        &mut self,
-        renumbering: &Arc<Renumbering>,
-        now: Duration,
-    ) -> Result<()> {
-        let unread = self.workers.deal(&self.tables, &mut self.underlay.interfaces, renumbering)?;
-        while let Some(notice) = unread.notices.pop() {
-            // The others come again, but a host may speak only once.
-            if let Notice::Seen { port, mac, address } = notice
-                && let Some(port) = renumbering.port(port)
-            {
-                self.heed(Notice::Seen { port, mac, address }, now);
-            }
-        }
-        while let Some(packet) = unread.mail.to_relay.pop() {
-            match renumbered(packet, renumbering) {
-                Ok(packet) => self.take_relayed(packet),
-                Err(packet) => {
-                    self.counters.drops(DropReason::InterfaceGone).add(1);
-                    self.workers.pool.put(packet.into_buffer());
-                }
-            }
-        }
-        Ok(())
     }
 }

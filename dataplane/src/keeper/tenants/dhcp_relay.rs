@@ -12,7 +12,7 @@ use xtr_wire::dhcp::{self, CLIENT_PORT, RelayInformation, SERVER_PORT};
 use xtr_wire::ethernet::{EthernetHeader, ether_type};
 use xtr_wire::ip::{parse_udp_datagram, udp_datagram};
 
-use super::frames::{self, Frame};
+use crate::keeper::frames::{self, Frame};
 use crate::pipeline::{DropReason, Origin};
 use crate::tables::{Port, Segment, TableId, Topology};
 

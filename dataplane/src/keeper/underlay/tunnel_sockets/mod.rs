@@ -17,6 +17,7 @@ use self::datagrams::{Arrival, Endpoint};
 use self::path_mtu::PathMtus;
 use super::Underlay;
 use crate::io::umem::JUMBO;
+use crate::keeper::frames::Frame;
 use crate::pipeline::{BATCH, Counters, DropReason, HEADROOM, Origin};
 use crate::tables::TableWriter;
 
@@ -91,7 +92,7 @@ impl TunnelSockets {
         writer: &mut TableWriter,
         counters: &Counters,
         now: Duration,
-    ) -> Vec<(Origin, Vec<u8>)> {
+    ) -> Vec<Frame> {
         self.path_mtus.read(&mut self.buffer, underlay, writer, now);
 
         let refuse = |reason, count| {

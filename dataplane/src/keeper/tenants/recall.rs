@@ -6,8 +6,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::frames::{self, Frame};
 use super::hosts::{Hosts, Whereabouts};
+use crate::keeper::frames::{self, Frame};
 use crate::tables::{InterfaceId, MAX_HOSTS, Renumbering, Topology};
 
 /// The pauses between them double from one second, and so outlast a switch's spanning tree.

@@ -9,19 +9,24 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::mpsc::{SyncSender, sync_channel};
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 use tracing::{info, warn};
 use xtr_model::MacAddr;
 
-use super::hosts::Whereabouts;
+use super::Recall;
+use super::hosts::{Hosts, Whereabouts};
+use crate::keeper::TICK;
 use crate::tables::{Tables, Topology};
 
 /// Rises only when a field changes its meaning. Unknown fields are skipped.
 const VERSION: u32 = 1;
 /// Above what the largest host table comes to.
 const MAX_SIZE: u64 = 128 << 20;
+/// The file is written at most once a tick, and once in as many ticks as it has of these.
+const HOSTS_SAVED_PER_TICK: usize = 10_000;
 
 #[derive(Serialize, Deserialize)]
 struct State {
@@ -43,6 +48,9 @@ type Snapshot = (Arc<Tables>, Vec<Whereabouts>);
 pub struct StateFile {
     queue: SyncSender<Snapshot>,
     writer: JoinHandle<()>,
+    next_save: Duration,
+    /// The hosts' count of changes when they were last saved.
+    saved: u64,
 }
 
 impl StateFile {
@@ -83,20 +91,37 @@ impl StateFile {
                     was_failing = outcome.is_err();
                 }
             })?;
-        Ok((Self { queue, writer }, hosts))
+        Ok((Self { queue, writer, next_save: Duration::ZERO, saved: 0 }, hosts))
     }
 
-    /// False if the last write is still under way.
-    pub fn try_save(&self, tables: Arc<Tables>, hosts: Vec<Whereabouts>) -> bool {
-        self.queue.try_send((tables, hosts)).is_ok()
+    /// Call once a tick. It does nothing while the last write is still under way.
+    pub fn save_changes(
+        &mut self,
+        tables: &Arc<Tables>,
+        hosts: &Hosts,
+        recall: &Recall,
+        now: Duration,
+    ) {
+        let changes = hosts.changes + recall.changes;
+        if changes != self.saved && now >= self.next_save {
+            let hosts = to_save(hosts, recall);
+            self.next_save = now + TICK * (hosts.len() / HOSTS_SAVED_PER_TICK) as u32;
+            if self.queue.try_send((tables.clone(), hosts)).is_ok() {
+                self.saved = changes;
+            }
+        }
     }
 
-    /// Returns once they are on the disk.
-    pub fn close(self, tables: Arc<Tables>, hosts: Vec<Whereabouts>) {
-        let _ = self.queue.send((tables, hosts));
+    /// Returns once the hosts are on the disk.
+    pub fn close(self, tables: Arc<Tables>, hosts: &Hosts, recall: &Recall) {
+        let _ = self.queue.send((tables, to_save(hosts, recall)));
         drop(self.queue);
         let _ = self.writer.join();
     }
+}
+
+fn to_save(hosts: &Hosts, recall: &Recall) -> Vec<Whereabouts> {
+    hosts.whereabouts().chain(recall.hosts()).collect()
 }
 
 fn read(path: &Path) -> Result<Vec<Host>> {

@@ -6,8 +6,8 @@ use xtr_model::channel::View;
 use xtr_model::config::{Instance, Policy};
 use xtr_model::views::{self, Buffers, InstanceRow};
 
-use super::Keeper;
 use crate::io::interface::Attached;
+use crate::keeper::Keeper;
 use crate::pipeline::{Counters, DropReason};
 use crate::tables::TableId;
 
@@ -82,19 +82,19 @@ impl Keeper {
     }
 
     /// The hits that each rule of `new` has had under the present policy, wherever it stood.
-    pub(super) fn rule_hits_for(&self, new: &Policy) -> Vec<u64> {
+    pub(in crate::keeper) fn rule_hits_for(&self, new: &Policy) -> Vec<u64> {
         let old = &self.config.policy;
         let places = new.rules.iter().map(|rule| old.rules.iter().position(|same| same == rule));
         let default = (old.default == new.default).then_some(old.rules.len());
         places.chain([default]).map(|place| place.map_or(0, |at| self.rule_hits(at))).collect()
     }
 
-    pub(super) fn set_rule_hits(&mut self, hits: &[u64]) {
+    pub(in crate::keeper) fn set_rule_hits(&mut self, hits: &[u64]) {
         let base = |(rule, &hits)| self.total(|it| it.rule_hits(rule).get()).wrapping_sub(hits);
         self.baseline.rule_hits = hits.iter().enumerate().map(base).collect();
     }
 
-    pub(super) fn instances(&self) -> Vec<InstanceRow> {
+    pub(in crate::keeper) fn instances(&self) -> Vec<InstanceRow> {
         let topology = &self.tables.topology;
         let routed = topology.vrfs.iter().map(|vrf| (vrf.id, &vrf.config.name, "routed"));
         let bridged = topology.segments.iter().map(|it| (it.id, &it.config.name, "bridged"));
@@ -118,7 +118,7 @@ impl Keeper {
     }
 
     /// Makes each instance's counts those of its row, or zero.
-    pub(super) fn set_instance_traffic(&mut self, rows: Vec<InstanceRow>) {
+    pub(in crate::keeper) fn set_instance_traffic(&mut self, rows: Vec<InstanceRow>) {
         let topology = &self.tables.topology;
         let mut bases: Vec<_> = (0..topology.table_count())
             .map(|index| self.tunnelled(TableId(index as u16)))
@@ -135,7 +135,7 @@ impl Keeper {
     }
 
     /// Call before the tables are replaced.
-    pub(super) fn remember_table_count(&mut self) {
+    pub(in crate::keeper) fn remember_table_count(&mut self) {
         self.baseline.most_tables =
             self.baseline.most_tables.max(self.tables.topology.table_count());
     }

@@ -1,16 +1,14 @@
 //! Follows interfaces that go down, vanish, come back, or come to need other sockets.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use tracing::{info, warn};
+use tracing::info;
 use xtr_model::channel::Event;
 
-use super::underlay::News;
-use super::{Keeper, frames};
 use crate::io::interface::Attached;
-use crate::tables::Renumbering;
+use crate::keeper::underlay::News;
+use crate::keeper::{Keeper, frames};
 
 /// An attempt that fails may have reset the NIC, and held the keeper up.
 const RETRY_AFTER: Duration = Duration::from_secs(5);
@@ -35,10 +33,9 @@ impl Keeper {
         }
         for (interface, is_up) in news.links {
             if is_up {
-                let topology = &self.tables.topology;
-                let ports = topology.ports.iter().filter(|port| port.interface == interface);
-                let advertisements =
-                    ports.filter_map(|port| frames::router_advertisement(topology, port));
+                let advertisements = frames::router_advertisements(&self.tables.topology, |port| {
+                    port.interface == interface
+                });
                 self.outbox.frames.extend(advertisements);
                 self.recall.begin(interface, now);
             } else {
@@ -104,23 +101,10 @@ impl Keeper {
         match outcome.and_then(|()| self.workers.bind(interface, taken)) {
             Ok(()) => {
                 interface.fault = None;
-                interface.announce(!self.tables.topology.interfaces[index].tagged.is_empty());
+                interface.announce(&self.tables.topology);
             }
-            Err(error) => {
-                let fault = Some(format!("{error:#}"));
-                if interface.fault != fault {
-                    warn!("cannot use {}, and will keep trying: {error:#}", interface.name);
-                }
-                interface.fault = fault;
-                interface.let_go();
-            }
+            Err(error) => interface.set_aside(&error),
         }
         true
-    }
-
-    /// Tells the workers which sockets there are now.
-    pub(super) fn redeal(&mut self, now: Duration) -> Result<()> {
-        let topology = &self.tables.topology;
-        self.change_over(&Arc::new(Renumbering::between(topology, topology)), now)
     }
 }

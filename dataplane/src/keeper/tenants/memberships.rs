@@ -11,7 +11,7 @@ use xtr_wire::ethernet::ether_type;
 use xtr_wire::membership::{self, Interest, QUERY_INTERVAL_SECONDS, ROBUSTNESS};
 use xtr_wire::ndp;
 
-use super::{Outbox, frames};
+use crate::keeper::{Outbox, TICK, frames};
 use crate::pipeline::Origin;
 use crate::tables::{MAX_FLOWS, Port, PortId, Renumbering, TableWriter, Topology};
 
@@ -68,7 +68,7 @@ impl Memberships {
             Some(until) if interest.is_wanted => *until = now + LIFETIME,
             Some(until) => {
                 // Another host on the port may still want it, and is asked at the next tick.
-                *until = (now + super::TICK + ANSWER_TIME).min(*until);
+                *until = (now + TICK + ANSWER_TIME).min(*until);
                 querier.next_query = now;
             }
             None if !interest.is_wanted || is_full || querier.memberships >= MAX_PER_PORT => {}

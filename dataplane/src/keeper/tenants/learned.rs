@@ -11,7 +11,7 @@ use super::hosts::trusted_for;
 use crate::tables::{Renumbering, TableId, TableWriter, Topology};
 
 /// Beyond this, frames to new stations are flooded.
-pub const MAX_LEARNED: usize = 1 << 18;
+const MAX_LEARNED: usize = 1 << 18;
 
 struct Station {
     is_watched: bool,

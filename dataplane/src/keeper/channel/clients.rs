@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use nix::poll::{PollFd, PollFlags};
 use serde::Serialize;
 use tracing::warn;
-use xtr_model::channel::{self, Event, MAX_LINE};
+use xtr_model::channel::{self, Event, MAX_LINE, Reply};
 
 use super::listing::Listing;
 
@@ -53,6 +53,16 @@ pub struct Client {
 impl Client {
     pub fn send(&mut self, message: &impl Serialize) {
         channel::encode(message, &mut self.output);
+    }
+
+    /// A whole answer.
+    pub fn send_rows<Row: Serialize>(&mut self, rows: &[Row]) {
+        rows.iter().for_each(|row| self.send(&Reply::Row(row)));
+        self.send(&Reply::<()>::End(rows.len() as u64));
+    }
+
+    pub fn refuse(&mut self, why: impl Into<String>) {
+        self.send(&Reply::<()>::Error(why.into()));
     }
 
     pub fn has_room(&self) -> bool {

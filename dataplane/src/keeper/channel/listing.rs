@@ -5,8 +5,8 @@ use xtr_model::channel::{Event, Filter, Reply};
 use xtr_model::views::{MapCacheRow, MappingSource};
 use xtr_model::{EidAddress, Mapping};
 
-use super::Keeper;
-use super::hosts::Key;
+use crate::keeper::Keeper;
+use crate::keeper::tenants::hosts::Key;
 use crate::tables::{Address, MappingWalk};
 
 const ENTRIES_PER_TURN: usize = 512;
@@ -57,13 +57,13 @@ impl Keeper {
     }
 
     /// After a reload, a listing's place means nothing. What can be done twice starts again.
-    pub(super) fn restart_listings(&mut self) {
+    pub(in crate::keeper) fn restart_listings(&mut self) {
         for index in 0..self.clients.all.len() {
             let Some(old) = self.clients.all[index].listing.take() else { continue };
             let is_view = matches!(old.purpose, Purpose::Neighbors | Purpose::Mappings { .. });
             if is_view && old.count > 0 {
-                let why = "the configuration was reloaded meanwhile; ask again".to_owned();
-                self.clients.all[index].send(&Reply::<()>::Error(why));
+                self.clients.all[index]
+                    .refuse("the configuration was reloaded meanwhile; ask again");
             } else {
                 let new = Listing { count: old.count, ..self.listing(old.purpose, old.filter) };
                 self.clients.all[index].listing = Some(new);

@@ -44,10 +44,10 @@ impl<'m> Copies<'m> for Kept<'m> {
 }
 
 impl Keeper {
-    pub(in crate::keeper) fn answer_what_if(&mut self, index: usize, question: &WhatIf) {
+    pub(in crate::keeper::channel) fn answer_what_if(&mut self, index: usize, question: &WhatIf) {
         match self.what_if(question) {
-            Ok(trace) => self.send_rows(index, vec![Observed::Trace(trace)]),
-            Err(error) => self.refuse(index, &error.to_string()),
+            Ok(trace) => self.clients.all[index].send_rows(&[Observed::Trace(trace)]),
+            Err(error) => self.clients.all[index].refuse(error.to_string()),
         }
     }
 

@@ -1,40 +1,17 @@
-//! The channel to the control plane: the greeting, resynchronisation and commands.
+//! The control plane as a client: its replay, its commands and its leaving.
 
 use tracing::{info, warn};
 use xtr_model::Eid;
-use xtr_model::channel::{Command, Event, Filter, Open, Reply, VERSION};
+use xtr_model::channel::{Command, Event, Filter, VERSION};
 use xtr_model::views::MappingSource;
 
-use super::Keeper;
 use super::clients::Role;
 use super::listing::Purpose;
-use crate::pipeline::observe;
+use crate::keeper::Keeper;
 use crate::tables::{Address, SiteStatus, TableError, Topology};
 
 impl Keeper {
-    /// `ready` has a flag for each client, then one for the listener.
-    pub(super) fn serve_clients(&mut self, ready: &[bool]) {
-        for index in (0..self.clients.all.len()).filter(|&index| ready[index]) {
-            let lines = self.clients.all[index].read_lines();
-            self.notice_departure();
-            for line in
-                lines.split(|&byte| byte == b'\n').filter(|line| !line.trim_ascii().is_empty())
-            {
-                match self.clients.all[index].role {
-                    Role::New => self.open(index, line),
-                    Role::ControlPlane => self.obey(index, line),
-                    Role::Reloading | Role::Observing | Role::Answered | Role::Closed => break,
-                }
-            }
-        }
-        if ready.last() == Some(&true) {
-            self.clients.accept();
-        }
-        self.continue_listings();
-        self.notice_departure();
-    }
-
-    pub(super) fn notice_departure(&mut self) {
+    pub(in crate::keeper) fn notice_departure(&mut self) {
         if !self.clients.has_control_plane() && self.writer.set_control_plane_is_up(false) {
             info!("the agent has disconnected; forwarding goes on with the mappings in place");
             // The next agent will not know of them, and so would never clear them.
@@ -43,49 +20,7 @@ impl Keeper {
         }
     }
 
-    fn open(&mut self, index: usize, line: &[u8]) {
-        let other_version = |version| {
-            format!("channel version {version} is not supported; this forwarder speaks {VERSION}")
-        };
-        let has_control_plane = self.clients.has_control_plane();
-        let client = &mut self.clients.all[index];
-        client.role = Role::Answered;
-        match serde_json::from_slice(line) {
-            Ok(Open::Query { version: VERSION, view, filter }) => {
-                self.answer_query(index, view, filter)
-            }
-            Ok(Open::Clear { version: VERSION, view, filter }) => self.clear(index, view, filter),
-            Ok(Open::Trace { version: VERSION, packet }) => self.answer_what_if(index, &packet),
-            Ok(Open::LiveTrace { version: VERSION, filter }) => {
-                self.observe(index, observe::Purpose::Trace, filter)
-            }
-            Ok(Open::Capture { version: VERSION, filter }) => {
-                self.observe(index, observe::Purpose::Capture, filter)
-            }
-            Ok(Open::Reload { version: VERSION }) => client.role = Role::Reloading,
-            Ok(
-                Open::Query { version, .. }
-                | Open::Trace { version, .. }
-                | Open::LiveTrace { version, .. }
-                | Open::Capture { version, .. }
-                | Open::Reload { version }
-                | Open::Clear { version, .. },
-            ) => client.send(&Reply::<()>::Error(other_version(version))),
-            Ok(Open::Hello { version: VERSION }) if has_control_plane => {
-                client.send(&Event::Error {
-                    message: "another control plane is connected".to_owned(),
-                });
-            }
-            Ok(Open::Hello { version: VERSION }) => self.synchronise(index),
-            Ok(Open::Hello { version }) => {
-                client.send(&Event::Error { message: other_version(version) })
-            }
-            Err(error) => client
-                .send(&Event::Error { message: format!("the first line is no request: {error}") }),
-        }
-    }
-
-    fn synchronise(&mut self, index: usize) {
+    pub(super) fn synchronise(&mut self, index: usize) {
         info!("an agent has connected");
         self.writer.set_control_plane_is_up(true);
         // What follows covers them.
@@ -102,7 +37,7 @@ impl Keeper {
         self.writer.locator_events().for_each(|event| client.send(&event));
     }
 
-    fn obey(&mut self, index: usize, line: &[u8]) {
+    pub(super) fn obey(&mut self, index: usize, line: &[u8]) {
         let outcome = match serde_json::from_slice(line) {
             Ok(command) => self.apply(command).map_err(|error| error.to_string()),
             Err(error) => Err(format!("cannot read a command: {error}")),
