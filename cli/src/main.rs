@@ -2,31 +2,19 @@
 #![forbid(unsafe_code)]
 
 mod args;
-mod check;
-mod clear;
-mod demo;
-mod doctor;
-mod lig;
+mod commands;
+mod daemons;
 mod logging;
-mod manual;
-mod metrics;
 mod node;
-mod observe;
 mod output;
-mod query;
-mod reload;
-mod show;
-mod supervisor;
-mod systemd;
-mod top;
 
 use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Parser;
-use xtr_model::config::MapServerConfig;
 
 use args::{Args, Command, Usage};
+use commands::{check, clear, demo, doctor, lig, manual, observe, reload, show, top};
 
 fn main() -> ExitCode {
     let args = Args::parse();
@@ -42,23 +30,13 @@ fn main() -> ExitCode {
 
 fn run(command: Command) -> Result<ExitCode> {
     match command {
-        Command::Run(file) => return supervisor::run(&file.config),
+        Command::Run(file) => return daemons::supervisor::run(&file.config),
         Command::Doctor(options) => return doctor::run(&options),
         Command::Demo(options) => return demo::run(&options),
-        Command::Forward(part) => {
-            systemd::report_on_forwarder(&part)?;
-            supervisor::forward(&part)?;
-        }
-        Command::Agent(part) => {
-            systemd::report_on_agent(&part)?;
-            supervisor::agent(&part)?;
-        }
-        Command::Metrics(part) => metrics::serve(supervisor::unprivileged(&part)?)?,
-        Command::MapServer(file) => {
-            let config = MapServerConfig::load(&file.config)?;
-            logging::use_format(config.log_format);
-            xtr_map_server::run_reloading(config, &file.config)?;
-        }
+        Command::Forward(part) => daemons::forward(&part)?,
+        Command::Agent(part) => daemons::agent(&part)?,
+        Command::Metrics(part) => daemons::metrics(&part)?,
+        Command::MapServer(file) => daemons::map_server(&file.config)?,
         Command::Check(file) => check::run(&file.config)?,
         Command::Reload(file) => reload::run(&file.config)?,
         Command::Show(options) => show::run(&options)?,

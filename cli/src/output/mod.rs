@@ -2,6 +2,7 @@
 
 mod escape;
 mod listing;
+mod mapping;
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -11,6 +12,7 @@ use serde::Serialize;
 
 pub use escape::{printable, printable_json};
 pub use listing::{Listed, print_rows, whole_table};
+pub use mapping::destination;
 
 /// The reader closed the pipe, as `head` does. That is no failure.
 #[derive(Debug, thiserror::Error)]

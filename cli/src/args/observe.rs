@@ -9,7 +9,7 @@ use ipnet::IpNet;
 use xtr_model::MacAddr;
 use xtr_model::observation::PacketFilter;
 
-use crate::args::{ConfigFile, seconds};
+use super::{ConfigFile, seconds};
 
 #[derive(clap::Args)]
 pub struct Trace {

@@ -1,5 +1,7 @@
 //! The command line and its help.
 
+mod observe;
+
 use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -9,7 +11,7 @@ use clap_complete::Shell;
 use xtr_model::channel::Filter;
 use xtr_model::{EidAddress, Iid};
 
-use crate::observe::{Capture, Trace};
+pub use observe::{Capture, Limits, Trace};
 
 /// A wrong command line that the parser cannot tell.
 #[derive(Debug, thiserror::Error)]
@@ -300,7 +302,7 @@ impl Demo {
     pub const DEFAULT_NAME: &str = "xtr-demo";
 }
 
-pub fn seconds(text: &str) -> Result<Duration, &'static str> {
+fn seconds(text: &str) -> Result<Duration, &'static str> {
     let seconds = text.parse().ok().filter(|seconds| (0.001..=3600.0).contains(seconds));
     seconds.map(Duration::from_secs_f64).ok_or("give a number of seconds from 0.001 to 3600")
 }

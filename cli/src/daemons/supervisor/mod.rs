@@ -1,7 +1,5 @@
 //! `xtr run`: keeps the forwarder and the agent running, as children of this process.
 
-mod parts;
-mod running_copy;
 mod service;
 
 use std::path::Path;
@@ -16,10 +14,9 @@ use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGTERM};
 use tracing::warn;
 use xtr_model::config::Config;
 
-pub use parts::{agent, forward, unprivileged};
-
 use self::service::Service;
-use crate::query::Endpoint;
+use super::running_copy;
+use crate::node::Endpoint;
 
 const START_POLL: Duration = Duration::from_millis(2);
 
@@ -94,7 +91,7 @@ fn reload_on_request(config_path: &Path, requests: Receiver<()>) {
     let config_path = config_path.to_owned();
     thread::spawn(move || {
         for () in requests {
-            if let Err(error) = crate::reload::apply(&config_path) {
+            if let Err(error) = crate::node::reload(&config_path) {
                 warn!("cannot reload: {error:#}");
             }
         }

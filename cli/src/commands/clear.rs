@@ -4,9 +4,8 @@ use anyhow::{Context, Result};
 use xtr_model::channel::{Open, VERSION, View};
 
 use crate::args::{Clear, ClearView};
-use crate::node::RunningNode;
+use crate::node::{Endpoint, RunningNode, if_running};
 use crate::output::{count, print};
-use crate::query::{Endpoint, if_running};
 
 pub fn run(options: &Clear) -> Result<()> {
     let filter = options.filter.for_view(options.view != ClearView::Counters)?;

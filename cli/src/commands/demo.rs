@@ -17,7 +17,7 @@ use crate::args::Demo;
 use crate::node::RunningNode;
 use crate::output::{listed, print, whole_table};
 
-const MAP_SERVER_CONFIG: &str = include_str!("../../examples/map-server.toml");
+const MAP_SERVER_CONFIG: &str = include_str!("../../../examples/map-server.toml");
 const MAP_SERVER: &str = "198.51.100.100";
 const UNDERLAY_MTU: u32 = 1600;
 const TIMEOUT: Duration = Duration::from_secs(15);
@@ -34,14 +34,14 @@ struct SitePlan {
 
 const A: SitePlan = SitePlan {
     letter: 'a',
-    config: include_str!("../../examples/edge-a.toml"),
+    config: include_str!("../../../examples/edge-a.toml"),
     rloc: "198.51.100.1",
     host: "10.1.0.10",
     gateway: "10.1.0.1",
 };
 const B: SitePlan = SitePlan {
     letter: 'b',
-    config: include_str!("../../examples/edge-b.toml"),
+    config: include_str!("../../../examples/edge-b.toml"),
     rloc: "198.51.100.2",
     host: "10.2.0.10",
     gateway: "10.2.0.1",

@@ -4,8 +4,7 @@ use anyhow::Result;
 use xtr_model::{Eid, Iid};
 
 use crate::args::Lig;
-use crate::output::{duration, print, print_json, table};
-use crate::show::destination;
+use crate::output::{destination, duration, print, print_json, table};
 
 pub fn run(options: &Lig) -> Result<()> {
     let eid = Eid { iid: Iid(options.iid), address: options.eid };

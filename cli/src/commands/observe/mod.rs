@@ -1,6 +1,5 @@
 //! `xtr trace` and `xtr capture`: packets as the forwarder sees them.
 
-mod args;
 pub mod capture;
 pub mod trace;
 
@@ -14,11 +13,9 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use xtr_model::channel::Open;
 use xtr_model::observation::Observed;
 
-pub use args::{Capture, Trace};
-
-use self::args::Limits;
+use crate::args::Limits;
+use crate::node::Endpoint;
 use crate::output::count;
-use crate::query::Endpoint;
 
 /// Shows `take` each packet or trace, until a limit is reached or a signal comes.
 fn follow(

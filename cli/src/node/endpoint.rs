@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use serde::Deserialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
 use xtr_model::channel::{self, Filter, Open, Reply, VERSION, View};
 
@@ -71,6 +72,15 @@ impl Endpoint {
     /// A view that has exactly one row.
     pub fn row<Row: DeserializeOwned>(&self, view: View) -> Result<Row> {
         self.rows(view)?.pop().with_context(|| format!("the {}'s answer is empty", self.name))
+    }
+
+    /// Whether this is the process that answers, and not another node's with the same run directory.
+    pub fn is_answered_by(&self, process: u32) -> bool {
+        #[derive(Deserialize)]
+        struct Status {
+            pid: u32,
+        }
+        self.row::<Status>(View::Status).is_ok_and(|status| status.pid == process)
     }
 
     /// Returns the number that ends the answer.

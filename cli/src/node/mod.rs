@@ -1,17 +1,21 @@
-//! A running node's views, gathered from its two processes.
+//! A running node, as a client of its two processes sees it.
+
+mod endpoint;
 
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use serde::Serialize;
-use xtr_model::channel::{Filter, View};
+use xtr_model::channel::{Filter, Open, VERSION, View};
 use xtr_model::config::Config;
 use xtr_model::views::{
     AgentCounters, AgentStatus, Counters, ForwarderStatus, InstanceRow, InterfaceStatus,
     LocatorRow, MapCacheRow, PortRow, ServerRow,
 };
 
-use crate::query::Endpoint;
+pub use endpoint::{Endpoint, if_running};
+
+use self::endpoint::Refusal;
 
 #[derive(Debug, Serialize)]
 pub struct NodeStatus {
@@ -102,6 +106,18 @@ impl RunningNode {
         }
         snapshot
     }
+}
+
+/// Returns whether an agent runs. The forwarder goes first, as it has more reasons to refuse.
+pub fn reload(file: &Path) -> Result<bool> {
+    let node = RunningNode::new(&Config::load(file).context("nothing was changed")?.run_dir);
+    let request = Open::Reload { version: VERSION };
+    node.forwarder.change(&request).map_err(|error| match error.is::<Refusal>() {
+        true => error.context("the forwarder refused, and nothing was changed"),
+        false => error,
+    })?;
+    let agent = if_running(node.agent.change(&request));
+    Ok(agent.context("the forwarder has the new configuration, but the agent does not")?.is_some())
 }
 
 /// Whether nothing is known against a locator or a server in this state.

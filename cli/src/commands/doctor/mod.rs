@@ -16,9 +16,8 @@ use xtr_model::config::Config;
 use xtr_model::views::ForwarderStatus;
 
 use crate::args::Doctor;
-use crate::node::RunningNode;
+use crate::node::{RunningNode, if_running};
 use crate::output::{print, print_json};
-use crate::query::if_running;
 use machine::Link;
 use report::{Check, Level, Report};
 

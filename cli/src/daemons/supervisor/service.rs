@@ -8,13 +8,11 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
-use serde::Deserialize;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use tracing::{error, warn};
-use xtr_model::channel::View;
 
 use super::Signals;
-use crate::query::Endpoint;
+use crate::node::Endpoint;
 
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 const FIRST_BACK_OFF: Duration = Duration::from_millis(50);
@@ -62,15 +60,9 @@ impl Service {
         Ok(())
     }
 
-    /// The process id tells our child from another node that already has this run directory.
     pub fn answers(&self) -> bool {
-        #[derive(Deserialize)]
-        struct Status {
-            pid: u32,
-        }
         self.endpoint.as_ref().is_none_or(|endpoint| {
-            let status = endpoint.row::<Status>(View::Status);
-            status.is_ok_and(|status| Some(status.pid) == self.child.as_ref().map(Child::id))
+            self.child.as_ref().is_some_and(|child| endpoint.is_answered_by(child.id()))
         })
     }
 

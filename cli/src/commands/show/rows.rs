@@ -1,14 +1,14 @@
 //! Each view's rows as cells of a table.
 
+use xtr_model::Rloc;
 use xtr_model::config::PolicyRule;
 use xtr_model::views::{
     AwayRow, DatabaseRow, InstanceRow, LocatorRow, MapCacheRow, NeighborRow, PolicyRow, PortRow,
     PortSegment, ServerRow,
 };
-use xtr_model::{Locator, Mapping, Rloc};
 
 use crate::node::link_state;
-use crate::output::{Listed, duration, listed, word};
+use crate::output::{Listed, destination, duration, listed, word};
 
 /// What `--rloc` and `--port` ask of a row.
 pub trait Selected {
@@ -43,23 +43,6 @@ impl Selected for MapCacheRow {
     fn names(&self, rloc: Rloc) -> bool {
         self.mapping.locators.iter().any(|locator| locator.visits(&[rloc]))
     }
-}
-
-/// Where a mapping sends traffic.
-pub fn destination(mapping: &Mapping) -> String {
-    let locators = listed(mapping.locators.iter().map(locator));
-    match (mapping.action, mapping.mac) {
-        (Some(action), _) if mapping.locators.is_empty() => format!("negative: {}", word(action)),
-        (Some(action), _) => format!("negative: {}, to PETR {locators}", word(action)),
-        (None, Some(mac)) if mapping.locators.is_empty() => format!("MAC {mac}"),
-        (None, Some(mac)) => format!("{locators}, MAC {mac}"),
-        (None, None) => locators,
-    }
-}
-
-fn locator(locator: &Locator) -> String {
-    let hops: Vec<_> = locator.hops().map(|hop| hop.address.to_string()).collect();
-    format!("{} ({}/{})", hops.join(" > "), locator.priority, locator.weight)
 }
 
 impl Listed for DatabaseRow {

@@ -16,8 +16,8 @@ use pcap_file::pcapng::blocks::opt_common::CommonOption;
 use xtr_model::channel::{Open, VERSION};
 use xtr_model::observation::{CapturedPacket, Observed};
 
-use super::{Capture, follow};
-use crate::args::Usage;
+use super::follow;
+use crate::args::{Capture, Usage};
 use crate::node::RunningNode;
 use crate::output::ReaderGone;
 

@@ -7,13 +7,13 @@ use xtr_model::observation::{Observed, TraceStep, WhatIf};
 use xtr_model::views::MapCacheRow;
 use xtr_model::{Eid, Iid, Sgt};
 
-use super::{Trace, follow};
-use crate::args::Usage;
+use super::follow;
+use crate::args::{Trace, Usage};
 use crate::node::RunningNode;
 use crate::output::{columns, duration, print, printable_json};
 
 /// The manual's table is the one place that explains each reason.
-const DROP_REASONS: &str = include_str!("../../../docs/drops.md");
+const DROP_REASONS: &str = include_str!("../../../../docs/drops.md");
 const ICMP: u8 = 1;
 const TCP: u8 = 6;
 

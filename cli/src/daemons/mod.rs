@@ -1,19 +1,25 @@
-//! How each of a node's processes starts, alone or under `xtr run`.
+//! The commands that run until they are stopped, and how each starts: alone, under systemd or under
+//! `xtr run`.
+
+mod metrics;
+mod running_copy;
+pub mod supervisor;
+mod systemd;
 
 use std::os::unix::process::parent_id;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use nix::sys::prctl::{set_no_new_privs, set_pdeathsig};
 use nix::sys::signal::Signal;
 use nix::unistd::{geteuid, setgid, setgroups, setuid};
 use xtr_dataplane::{ConfigSource, Start, find_user};
-use xtr_model::config::Config;
+use xtr_model::config::{Config, MapServerConfig};
 
-use super::running_copy;
 use crate::args::Part;
 
 pub fn forward(part: &Part) -> Result<()> {
+    systemd::report_on_forwarder(part)?;
     follow_supervisor(part)?;
     let start = if part.resume.is_some() { Start::Again } else { Start::Fresh };
     let file = File { path: part.file.config.clone(), is_supervised: part.supervisor.is_some() };
@@ -21,13 +27,24 @@ pub fn forward(part: &Part) -> Result<()> {
 }
 
 pub fn agent(part: &Part) -> Result<()> {
+    systemd::report_on_agent(part)?;
     let config = unprivileged(part)?;
     let copy = part.resume.as_ref().map(|run_dir| running_copy::for_agent(run_dir, &config));
     xtr_control_agent::run(config, copy.as_ref().unwrap_or(&part.file.config))
 }
 
+pub fn metrics(part: &Part) -> Result<()> {
+    metrics::serve(unprivileged(part)?)
+}
+
+pub fn map_server(file: &Path) -> Result<()> {
+    let config = MapServerConfig::load(file)?;
+    crate::logging::use_format(config.log_format);
+    xtr_map_server::run_reloading(config, file)
+}
+
 /// Loads the configuration, and then becomes its `user`, if it has one and we are root.
-pub fn unprivileged(part: &Part) -> Result<Config> {
+fn unprivileged(part: &Part) -> Result<Config> {
     let config = load(part)?;
     if let Some(user) = find_user(&config)?.filter(|_| geteuid().is_root()) {
         setgroups(&[])

@@ -9,13 +9,11 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use nix::sys::signal::{SigSet, SigmaskHow};
 use sd_notify::NotifyState;
-use serde::Deserialize;
 use tracing::warn;
-use xtr_model::channel::View;
 use xtr_model::config::Config;
 
 use crate::args::Part;
-use crate::query::Endpoint;
+use crate::node::Endpoint;
 
 const START_POLL: Duration = Duration::from_millis(10);
 /// Reports in each watchdog period, so that one slow answer is not fatal.
@@ -54,7 +52,7 @@ fn report_on(
 }
 
 fn report(endpoint: &Endpoint) {
-    while !answers(endpoint) {
+    while !endpoint.is_answered_by(std::process::id()) {
         thread::sleep(START_POLL);
     }
     if let Err(error) = sd_notify::notify(&[NotifyState::Ready]) {
@@ -63,18 +61,9 @@ fn report(endpoint: &Endpoint) {
     let Some(period) = sd_notify::watchdog_enabled() else { return };
     loop {
         thread::sleep(period / REPORTS_PER_PERIOD);
-        if answers(endpoint) {
+        if endpoint.is_answered_by(std::process::id()) {
             // The watchdog itself reports what is missed.
             let _ = sd_notify::notify(&[NotifyState::Watchdog]);
         }
     }
-}
-
-/// The process id tells us from another node that already has this run directory.
-fn answers(endpoint: &Endpoint) -> bool {
-    #[derive(Deserialize)]
-    struct Status {
-        pid: u32,
-    }
-    endpoint.row::<Status>(View::Status).is_ok_and(|status| status.pid == std::process::id())
 }

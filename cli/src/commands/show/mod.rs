@@ -11,12 +11,9 @@ use xtr_model::views::{
     AwayRow, DatabaseRow, InstanceRow, LocatorRow, NeighborRow, PolicyRow, PortRow, ServerRow,
 };
 
-pub use rows::destination;
-
 use crate::args::{Show, ShowView, Usage};
-use crate::node::RunningNode;
+use crate::node::{Endpoint, RunningNode};
 use crate::output::{Listed, print, print_json, print_rows};
-use crate::query::Endpoint;
 use rows::Selected;
 
 pub fn run(options: &Show) -> Result<()> {
