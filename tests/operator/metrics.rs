@@ -65,6 +65,8 @@ fn a_node_serves_the_metrics_that_the_dashboard_alerts_and_manual_name() {
     for (series, expected) in [
         ("xtr_up{process=\"agent\"}", 1.0),
         ("xtr_encapsulated_packets_total", 2.0),
+        (r#"xtr_instance_encapsulated_packets_total{iid="100",name="red",kind="routed"}"#, 2.0),
+        (r#"xtr_instance_decapsulated_packets_total{iid="100",name="red",kind="routed"}"#, 2.0),
         ("xtr_registered_eids", 2.0),
         ("xtr_port_up{port=\"eth1\",role=\"tenant\"}", 1.0),
         ("xtr_server_up{address=\"198.18.0.100\",role=\"server\"}", 1.0),

@@ -9,7 +9,7 @@ use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::metrics::{MetricType, TypedMetric};
 use prometheus_client::registry::Registry;
 use xtr_model::channel::View;
-use xtr_model::views::{AgentStatus, Counters, Latencies, PolicyRow, PortRow};
+use xtr_model::views::{AgentStatus, Counters, InstanceRow, Latencies, PolicyRow, PortRow};
 
 use crate::node::{RunningNode, Snapshot, is_usable, is_working};
 use crate::output::{printable, word};
@@ -42,6 +42,7 @@ impl Collector for Scrape {
         processes(out, views)?;
         views.packets.iter().try_for_each(|counters| packets(out, counters))?;
         ports(out, &views.ports)?;
+        instances(out, &views.instances)?;
         let hits = self.policy.iter().map(|row| {
             let rule = row.rule.map_or_else(|| "default".to_owned(), |rule| rule.to_string());
             (vec![label("rule", rule), label("action", word(row.action))], row.hits)
@@ -112,9 +113,23 @@ fn ports(out: &mut Families, ports: &[PortRow]) -> fmt::Result {
     for (name, help, read) in states {
         out.gauges(name, help, ports.iter().map(|port| (labels(port), read(port) as f64)))?;
     }
-    totals.into_iter().try_for_each(|(name, help, read)| {
-        out.counters(name, help, ports.iter().map(|port| (labels(port), read(port))))
-    })
+    out.totals(&totals, ports, labels)
+}
+
+fn instances(out: &mut Families, instances: &[InstanceRow]) -> fmt::Result {
+    let totals: [Column<InstanceRow>; 2] = [
+        ("instance_encapsulated_packets", "Packets put into an instance's tunnels", |row| {
+            row.encapsulated
+        }),
+        ("instance_decapsulated_packets", "Packets taken out of an instance's tunnels", |row| {
+            row.decapsulated
+        }),
+    ];
+    // Prometheus keeps the label `instance` for the node that it scrapes.
+    let labels = |row: &InstanceRow| {
+        vec![label("iid", row.iid), label("name", &row.name), label("kind", &row.kind)]
+    };
+    out.totals(&totals, instances, labels)
 }
 
 fn agent(out: &mut Families, status: &AgentStatus, views: &Snapshot) -> fmt::Result {
@@ -173,6 +188,18 @@ impl Families<'_> {
         series: impl IntoIterator<Item = (Labels, u64)>,
     ) -> fmt::Result {
         self.family(name, help, series, ConstCounter::new)
+    }
+
+    /// A family of counters for each column.
+    fn totals<Row>(
+        &mut self,
+        columns: &[Column<Row>],
+        rows: &[Row],
+        labels: impl Fn(&Row) -> Labels,
+    ) -> fmt::Result {
+        columns.iter().try_for_each(|(name, help, read)| {
+            self.counters(name, help, rows.iter().map(|row| (labels(row), read(row))))
+        })
     }
 
     fn family<Number, Metric: EncodeMetric + TypedMetric>(
