@@ -2,6 +2,8 @@
 
 use std::collections::BTreeSet;
 use std::fs;
+use std::io::{ErrorKind, Read, Write};
+use std::net::TcpStream;
 
 use nix::sys::signal::kill;
 use nix::unistd::Pid;
@@ -136,4 +138,34 @@ fn the_endpoint_outlives_the_node_and_escapes_its_labels() {
     let metrics = get(&machine, "198.18.0.1:9000/metrics");
     assert_eq!(value(&metrics, r#"xtr_port_up{port="a\"\\\\u{202e}",role="tenant"}"#), 0.0);
     assert!(exporter.stop().unwrap().success());
+}
+
+#[test]
+fn clients_that_stall_or_never_end_their_request_keep_no_scrape_out() {
+    let fabric = Fabric::new(Family::V4);
+    let machine = fabric.attach(1);
+    let config = machine.config("[metrics]\nlisten = 9341");
+    let mut exporter = Node::configure(XTR, &machine, &config).unwrap().spawn("metrics").unwrap();
+    exporter.wait_for_log("serving", PATIENCE).unwrap();
+    let begin_request = || {
+        let mut client = machine.enter(|| Ok(TcpStream::connect("127.0.0.1:9341")?)).unwrap();
+        client.write_all(b"GET /metrics HTTP/1.1\r\nX-Long: ").unwrap();
+        client.set_nonblocking(true).unwrap();
+        client
+    };
+    let is_open = |mut client: &TcpStream| {
+        client.read(&mut [0; 512]).is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
+    };
+
+    let mut endless = begin_request();
+    eventually("the endless request to be refused", || {
+        endless.write(&[b'x'; 8192]).is_err_and(|error| error.kind() != ErrorKind::WouldBlock)
+    });
+
+    let stalled: Vec<_> = (0..50).map(|_| begin_request()).collect();
+    assert!(get(&machine, "127.0.0.1:9341/metrics").ends_with("\n200"));
+    // The scrape had one of the 32 places.
+    eventually("only the newest to be left", || {
+        stalled.iter().map(is_open).eq((0..50).map(|number| number >= 50 - 31))
+    });
 }

@@ -3,16 +3,16 @@
 //! It is a process of its own that only reads views, so nothing sent to it reaches the forwarder.
 
 mod families;
+mod http;
 
 use std::net::TcpListener;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow};
-use nix::sys::socket::{setsockopt, sockopt};
-use nix::sys::time::TimeVal;
+use hyper::header::{CONTENT_TYPE, HeaderValue};
+use hyper::{Method, Request, Response, StatusCode};
 use signal_hook::consts::{SIGINT, SIGTERM};
-use tiny_http::{Header, Method, Request, Response, Server};
-use tracing::{debug, info};
+use tracing::info;
 use xtr_model::channel::View;
 use xtr_model::config::Config;
 use xtr_model::views::ForwarderStatus;
@@ -21,8 +21,6 @@ use crate::node::{RunningNode, is_working};
 
 const EXPOSITION: &str = "text/plain; version=0.0.4; charset=utf-8";
 const PLAIN: &str = "text/plain; charset=utf-8";
-/// For a client that does not read its answer.
-const SEND_TIMEOUT: TimeVal = TimeVal::new(5, 0);
 
 pub fn serve(config: Config) -> Result<()> {
     let address = config.metrics.context(
@@ -37,37 +35,36 @@ pub fn serve(config: Config) -> Result<()> {
     let listener = TcpListener::bind(address).map_err(|error| {
         anyhow!("cannot listen on {address}: {error}\n  fix: change `listen` in [metrics]")
     })?;
-    // Each connection inherits it.
-    setsockopt(&listener, sockopt::SendTimeout, &SEND_TIMEOUT)?;
-    let server = Server::from_listener(listener, None).map_err(|error| anyhow!(error))?;
     info!("serving metrics on http://{address}/metrics");
-    loop {
-        let request = server.recv().context("cannot accept connections")?;
-        let (status, kind, body) = answer(&request, &node, needs_agent)?;
-        let kind = Header::from_bytes("Content-Type", kind).expect("the types are ASCII");
-        let response = Response::from_data(body).with_status_code(status).with_header(kind);
-        if let Err(error) = request.respond(response) {
-            debug!("a client did not take its answer: {error}");
-        }
-    }
+    http::serve(listener, move |request| {
+        let (status, kind, body) = answer(request, &node, needs_agent);
+        let mut response = Response::new(body);
+        *response.status_mut() = status;
+        response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(kind));
+        response
+    })
 }
 
-fn answer(
-    request: &Request,
+fn answer<Body>(
+    request: &Request<Body>,
     node: &RunningNode,
     needs_agent: bool,
-) -> Result<(u16, &'static str, String)> {
-    if !matches!(request.method(), Method::Get | Method::Head) {
-        return Ok((405, PLAIN, "use GET\n".into()));
+) -> (StatusCode, &'static str, String) {
+    let line = |status, text| (status, PLAIN, format!("{text}\n"));
+    if !matches!(*request.method(), Method::GET | Method::HEAD) {
+        return line(StatusCode::METHOD_NOT_ALLOWED, "use GET");
     }
-    Ok(match request.url().split('?').next() {
-        Some("/metrics") => (200, EXPOSITION, families::text(node)?),
-        Some("/health") => match illness(node.forwarder.row(View::Status).ok(), needs_agent) {
-            Some(illness) => (503, PLAIN, format!("{illness}\n")),
-            None => (200, PLAIN, "ok\n".into()),
+    match request.uri().path() {
+        "/metrics" => match families::text(node) {
+            Ok(text) => (StatusCode::OK, EXPOSITION, text),
+            Err(_) => line(StatusCode::INTERNAL_SERVER_ERROR, "the metrics cannot be encoded"),
         },
-        _ => (404, PLAIN, "ask for /metrics or /health\n".into()),
-    })
+        "/health" => match illness(node.forwarder.row(View::Status).ok(), needs_agent) {
+            Some(illness) => line(StatusCode::SERVICE_UNAVAILABLE, illness),
+            None => line(StatusCode::OK, "ok"),
+        },
+        _ => line(StatusCode::NOT_FOUND, "ask for /metrics or /health"),
+    }
 }
 
 /// Only what is wrong with this node: a silent Map-Server would fail every node at once.
