@@ -40,6 +40,7 @@ pub fn metrics(part: &Part) -> Result<()> {
 pub fn map_server(file: &Path) -> Result<()> {
     let config = MapServerConfig::load(file)?;
     crate::logging::use_format(config.log_format);
+    systemd::report_on_map_server(&config)?;
     xtr_map_server::run_reloading(config, file)
 }
 
