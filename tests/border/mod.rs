@@ -3,6 +3,7 @@
 mod bgp;
 mod failover;
 mod handoff;
+mod kernel_interface;
 mod multicast;
 mod paths;
 mod sites;

@@ -3,9 +3,10 @@
 use std::net::{IpAddr, Ipv4Addr};
 
 use socket2::SockRef;
+use xtr_model::MacAddr;
 
 use super::*;
-use crate::support::{Site, eventually};
+use crate::support::{Site, Tap, eventually, packets};
 
 const GROUPS: [&str; 2] = ["239.1.2.3", "ff05::123"];
 const MULTICAST: &str = "multicast = true";
@@ -141,4 +142,31 @@ fn a_receiver_registers_its_path_in_the_list() {
     send(&a.host, GROUPS[0], "by the path");
     assert_eq!(lan.next_datagram("by the path").ttl, 13);
     assert_eq!(hop.number("counters", "/encapsulated"), 1);
+}
+
+#[test]
+fn a_border_takes_a_group_only_from_the_router_that_leads_to_its_source() {
+    let fabric = Fabric::new(Family::V4);
+    let (router, machine) = (fabric.lab.namespace("outside").unwrap(), fabric.attach(9));
+    cable(&router, &machine, "eth2", 0);
+    let host = fabric.host(&machine, "eth1", 1, 10);
+    let _border = machine.start(
+        &(site(1, MULTICAST) + &handoff("red", "eth2", 0) + &routes("red", 0, &prefixes(22))),
+    );
+    let (_socket, mut lan, link) =
+        (join(&host, GROUPS[0]), host.tap(), Tap::open(&router, "link0"));
+    let send = |by: MacAddr, source, text| {
+        let packet = packets::udp(source, GROUPS[0], 5000, text);
+        link.send(&packets::ip_frame(MacAddr([1, 0, 0x5e, 1, 2, 3]), by, &packet));
+    };
+    let by_router = router.mac("link0").unwrap().parse().unwrap();
+    eventually("the group to flow", || {
+        send(by_router, "10.22.0.10", "warming up");
+        lan.count("warming up") > 0
+    });
+    send(MacAddr([2; 6]), "10.22.0.10", "stray: a second border's copy");
+    send(by_router, "10.23.0.10", "stray: no route leads back");
+    send(by_router, "10.22.0.10", "the end");
+    lan.next("the end");
+    assert_eq!(lan.count("stray"), 0);
 }

@@ -1,6 +1,7 @@
 //! TAP devices that stand for handoff links, so that a routing daemon can reach its neighbours.
 //! Each has its segment's addresses and MAC. No transit packet passes through one.
 
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::io::{Read, Write};
 use std::net::IpAddr;
@@ -10,7 +11,7 @@ use anyhow::{Context, Result};
 use ipnet::IpNet;
 use nix::net::if_::if_nametoindex;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
-use tracing::warn;
+use tracing::{info, warn};
 use xtr_wire::Header;
 use xtr_wire::ethernet::{EthernetHeader, ether_type};
 use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header, protocol};
@@ -36,6 +37,8 @@ pub struct Device {
 pub struct KernelInterfaces {
     epoll: Epoll,
     devices: Vec<Device>,
+    /// Those that cannot be made again, so that this is logged once.
+    failing: BTreeSet<String>,
 }
 
 fn wanted(topology: &Topology) -> impl Iterator<Item = (&Segment, &str)> {
@@ -45,46 +48,64 @@ fn wanted(topology: &Topology) -> impl Iterator<Item = (&Segment, &str)> {
 impl KernelInterfaces {
     pub fn new(topology: &Topology, netlink: &mut Netlink) -> Result<Self> {
         let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
-        let mut all = Self { epoll, devices: Vec::new() };
+        let mut all = Self { epoll, devices: Vec::new(), failing: BTreeSet::new() };
         all.adopt(all.create_missing(topology)?, topology, netlink);
         Ok(all)
     }
 
     /// Dropping the result removes them again.
     pub fn create_missing(&self, topology: &Topology) -> Result<Vec<Device>> {
-        let missing =
-            wanted(topology).filter(|(_, name)| self.devices.iter().all(|it| it.name != *name));
-        let create = |(segment, name): (&Segment, &str)| {
-            let file = tap::create(name).with_context(|| {
-                format!("cannot create the `kernel-interface` {name}; its name must be free, and /dev/net/tun usable")
-            })?;
-            self.epoll.add(&file, EpollEvent::new(EpollFlags::EPOLLIN, 0))?;
-            Ok(Device { name: name.to_owned(), file, segment: segment.id, addresses: Vec::new() })
-        };
-        missing.map(create).collect()
+        self.missing(topology).map(|(segment, name)| self.create(segment, name)).collect()
+    }
+
+    /// Makes again the devices that someone has deleted.
+    pub fn mend(&mut self, topology: &Topology, netlink: &mut Netlink) {
+        for (segment, name) in Vec::from_iter(self.missing(topology)) {
+            match self.create(segment, name) {
+                Ok(mut device) => {
+                    device.set_up(segment, topology, netlink);
+                    self.devices.push(device);
+                    self.failing.remove(name);
+                    info!("{name} is back");
+                }
+                Err(error) if self.failing.insert(name.to_owned()) => warn!("{error:#}"),
+                Err(_) => {}
+            }
+        }
+    }
+
+    fn missing<'t>(&self, topology: &'t Topology) -> impl Iterator<Item = (&'t Segment, &'t str)> {
+        wanted(topology).filter(|(_, name)| self.devices.iter().all(|it| it.name != *name))
+    }
+
+    fn create(&self, segment: &Segment, name: &str) -> Result<Device> {
+        let file = tap::create(name).with_context(|| {
+            format!("cannot create the `kernel-interface` {name}; its name must be free, and /dev/net/tun usable")
+        })?;
+        self.epoll.add(&file, EpollEvent::new(EpollFlags::EPOLLIN, 0))?;
+        Ok(Device { name: name.to_owned(), file, segment: segment.id, addresses: Vec::new() })
     }
 
     /// Removes the devices that `topology` lacks, and sets the others up as it says.
     pub fn adopt(&mut self, created: Vec<Device>, topology: &Topology, netlink: &mut Netlink) {
         self.devices.extend(created);
+        self.failing.clear();
         self.devices.retain_mut(|device| {
             let Some((segment, _)) = wanted(topology).find(|(_, name)| *name == device.name) else {
                 return false;
             };
-            if let Err(error) = device.configure(segment, topology, netlink) {
-                warn!("cannot set up {}: {error}", device.name);
-            }
+            device.set_up(segment, topology, netlink);
             true
         });
     }
 
-    /// `None` if the segment has no device.
-    pub fn deliver(&mut self, segment: TableId, frame: &[u8]) -> Option<Result<(), DropReason>> {
-        let device = self.devices.iter_mut().find(|device| device.segment == segment)?;
+    pub fn deliver(&mut self, segment: TableId, frame: &[u8]) -> Result<(), DropReason> {
         if would_add_a_route(frame) {
-            return Some(Err(DropReason::Unsupported));
+            return Err(DropReason::Unsupported);
         }
-        Some(device.file.write(frame).map(drop).map_err(|_| DropReason::InterfaceGone))
+        let device = self.devices.iter_mut().find(|device| device.segment == segment);
+        let written = device.and_then(|device| device.file.write(frame).ok());
+        written.map(drop).ok_or(DropReason::InterfaceGone)
     }
 
     /// Takes what the kernel has sent.
@@ -106,7 +127,7 @@ impl KernelInterfaces {
                     }
                     Err(error) if error.kind() == std::io::ErrorKind::WouldBlock => break,
                     Err(error) => {
-                        warn!("{name} was deleted ({error}); restart xtr to have it back");
+                        warn!("{name} was deleted ({error}), and will be made again");
                         return false;
                     }
                 }
@@ -123,6 +144,12 @@ impl AsFd for KernelInterfaces {
 }
 
 impl Device {
+    fn set_up(&mut self, segment: &Segment, topology: &Topology, netlink: &mut Netlink) {
+        if let Err(error) = self.configure(segment, topology, netlink) {
+            warn!("cannot set up {}: {error}", self.name);
+        }
+    }
+
     fn configure(
         &mut self,
         segment: &Segment,

@@ -79,6 +79,7 @@ impl Keeper {
         self.learned.age(now, &mut self.writer);
         self.memberships.tick(now, &mut self.writer, &mut self.outbox);
         self.border.seek_routers(&self.tables.topology, &mut self.outbox);
+        self.kernel_interfaces.mend(&self.tables.topology, &mut self.underlay.netlink);
         self.underlay.refresh_neighbors(&mut self.writer);
         self.tunnel_sockets.follow(&mut self.underlay, &mut self.writer, now);
         self.state_file.save_changes(&self.tables, &self.hosts, &self.recall, now);

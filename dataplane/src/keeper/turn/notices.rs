@@ -90,14 +90,16 @@ impl Keeper {
     pub(super) fn take_relayed(&mut self, packet: Packet<'static>) {
         let rloc = self.underlay.rlocs.first().copied();
         let topology = &self.tables.topology;
-        let to_kernel = match packet.origin() {
-            Origin::Port(port) => {
-                self.kernel_interfaces.deliver(topology.port(port).segment, packet.bytes())
+        let outcome = match packet.origin() {
+            Origin::Port(port)
+                if let segment = topology.segment_of(topology.port(port))
+                    && segment.kernel_interface().is_some() =>
+            {
+                self.kernel_interfaces.deliver(segment.id, packet.bytes()).map(|()| Vec::new())
             }
-            _ => None,
+            origin => dhcp_relay::relay(topology, rloc, origin, packet.bytes()),
         };
-        let to_dhcp = || dhcp_relay::relay(topology, rloc, packet.origin(), packet.bytes());
-        match to_kernel.map_or_else(to_dhcp, |written| written.map(|()| Vec::new())) {
+        match outcome {
             Ok(frames) => {
                 self.counters.consumed.add(1);
                 self.outbox.frames.extend(frames);
