@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
 use serde::Serialize;
-use xtr_model::lisp::{MAX_DATAGRAM, decode_mapping};
+use xtr_lisp::{MAX_DATAGRAM, decode_mapping};
 use xtr_model::{Eid, Mapping};
 use xtr_wire::control::{Message, PORT, Record};
 

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use xtr_model::lisp::encode_eid;
+use xtr_lisp::encode_eid;
 use xtr_model::{Eid, EidAddress};
 use xtr_wire::control::{Address, Encapsulated, MacAfi, MapRequest, Message, PORT, XtrIdentity};
 

@@ -95,7 +95,7 @@ fn the_agent_registers_resolves_answers_reloads_and_stops() {
 
     let first_config = config.clone();
     let threads = [
-        spawn(move || xtr_map_server::run(server_config.unwrap())),
+        spawn(move || xtr_map_server::run(server_config.unwrap(), std::path::Path::new(""))),
         spawn(move || xtr_control_agent::run(first_config, std::path::Path::new(""))),
     ];
     let socket = channel::agent_socket(run_dir);

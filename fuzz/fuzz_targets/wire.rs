@@ -4,7 +4,7 @@
 use std::net::Ipv4Addr;
 
 use libfuzzer_sys::fuzz_target;
-use xtr_model::lisp::{decode_eid, decode_mapping, encode_eid, mac_afi_of};
+use xtr_lisp::{decode_eid, decode_mapping, encode_eid, mac_afi_of};
 use xtr_wire::arp::Arp;
 use xtr_wire::control::reliable::{Deframer, Frame};
 use xtr_wire::control::security::{Grant, OneTimeKey, Protection, verify_reply};

@@ -1,11 +1,11 @@
 //! What the server says of an EID: which registration applies, and for how wide a prefix.
 
 use ipnet::IpNet;
+use xtr_lisp::encode_eid;
 use xtr_model::Eid;
-use xtr_model::lisp::{encode_eid, first_host, is_group};
 use xtr_wire::control::{Action, MacAfi, Record};
 
-use crate::flows::{halves, joined, prefix_of};
+use crate::flows::joined;
 use crate::server::Server;
 
 /// RFC 9301 §8.3: for an EID that a site may yet register, and for one that none can.
@@ -30,12 +30,12 @@ struct Finding {
 
 impl Server {
     pub(crate) fn answer(&self, asked: Eid, mac_afi: MacAfi) -> Answer {
-        let Finding { scope, registered, provisional } = match halves(asked) {
-            _ if is_group(asked) => {
+        let Finding { scope, registered, provisional } = match asked.halves() {
+            _ if asked.is_group() => {
                 Finding { scope: asked, registered: Some(asked), provisional: false }
             }
             Some((source, destination)) => {
-                self.find_flow(first_host(source), first_host(destination))
+                self.find_flow(source.first_host(), destination.first_host())
             }
             None => self.find(asked),
         };
@@ -54,7 +54,7 @@ impl Server {
             self.registry.prefixes.has_more_specific(prefix)
                 || self.sites.ranges.has_more_specific(prefix)
         };
-        let eid = if hides(asked) { first_host(asked) } else { asked };
+        let eid = if hides(asked) { asked.first_host() } else { asked };
         let registered = self.registry.longest_match(eid);
         if registered == Some(eid) {
             return Finding { registered, scope: eid, provisional: false };
@@ -83,7 +83,7 @@ impl Server {
             finding.scope = alike;
         }
         if nearest.is_some() {
-            let bound = matched.and_then(halves).map(|(source, _)| source);
+            let bound = matched.and_then(Eid::halves).map(|(source, _)| source);
             let from = widen(source, bound, |from| flows.splits(from, destination));
             finding.scope = joined(from, finding.scope);
         }
@@ -91,8 +91,8 @@ impl Server {
     }
 
     fn negative(&self, eid: Eid) -> Record {
-        let (action, ttl_minutes) = match prefix_of(eid) {
-            _ if is_group(eid) => (Action::DROP, UNREGISTERED_TTL_MINUTES),
+        let (action, ttl_minutes) = match eid.ip_prefix() {
+            _ if eid.is_group() => (Action::DROP, UNREGISTERED_TTL_MINUTES),
             // A binding: draft-ietf-lisp-eid-mobility §5.3.3 and §5.2.6.
             Some(_) if self.sites.is_bridged(eid.iid) => (Action::NONE, OUTSIDE_TTL_MINUTES),
             _ => (Action::NATIVE_FORWARD, OUTSIDE_TTL_MINUTES),
@@ -103,8 +103,8 @@ impl Server {
 
 /// The widest prefix around `eid`, and within `bound`, that `hides` nothing.
 fn widen(eid: Eid, bound: Option<Eid>, hides: impl Fn(Eid) -> bool) -> Eid {
-    let Some(prefix) = prefix_of(eid) else { return eid };
-    let mut shortest = bound.and_then(prefix_of).map_or(0, |bound| bound.prefix_len());
+    let Some(prefix) = eid.ip_prefix() else { return eid };
+    let mut shortest = bound.and_then(Eid::ip_prefix).map_or(0, |bound| bound.prefix_len());
     let cut = |length| Eid::prefix(eid.iid, IpNet::new(prefix.addr(), length).unwrap_or(prefix));
     let mut safe = prefix.prefix_len();
     while shortest < safe {

@@ -1,14 +1,12 @@
 //! Who is told when a mapping changes.
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use xtr_model::lisp::{Route, encode_eid, is_group, is_replication_list, members_in, solicitation};
+use xtr_lisp::{Route, encode_eid, members_in, solicitation};
 use xtr_model::{Eid, Hop, Rloc};
-use xtr_wire::control::{MapRequest, Message, PORT};
+use xtr_wire::control::{MapRequest, Message};
 
-use crate::flows::{halves, prefix_of};
 use crate::notices::{Contact, News};
 use crate::registry::Registrant;
 use crate::server::{RATE_PAUSE, Server, TIMER_BATCH};
@@ -69,7 +67,7 @@ impl Server {
         }
         let reach = |(hop, site): (Rloc, Contact)| {
             let local = self.address_toward(hop, site.route.local)?;
-            let route = Route { local, peer: SocketAddr::new(hop, PORT) };
+            let route = Route::between(local, hop);
             Some(self.node(hop).unwrap_or(Contact { route, xtr_id: None, ..site }))
         };
         let registers = |hop: &Rloc| present.iter().any(|etr| etr.contact.address() == *hop);
@@ -79,10 +77,12 @@ impl Server {
     /// Those who send to a replication list: all members of a bridged segment, or the nodes that
     /// hold the source of an (S,G) (RFC 8378 §5.3).
     fn replicators_of(&self, eid: Eid) -> impl Iterator<Item = Contact> {
-        let held = match halves(eid).filter(|_| is_group(eid)) {
-            Some((source, _)) if prefix_of(source).is_some_and(|any| any.prefix_len() == 0) => None,
+        let held = match eid.halves().filter(|_| eid.is_group()) {
+            Some((source, _)) if source.ip_prefix().is_some_and(|any| any.prefix_len() == 0) => {
+                None
+            }
             Some((source, _)) => self.registry.longest_match(source),
-            None => is_replication_list(eid).then_some(eid),
+            None => eid.is_replication_list().then_some(eid),
         };
         held.into_iter().flat_map(|held| self.registry.registrants(held)).map(|node| node.contact)
     }
@@ -126,7 +126,7 @@ impl Server {
         let mut request = solicitation(interest.asked, route.local, rand::random(), mac_afi);
         // An ITR that ignored the first may be Open Overlay Router. It reads the source EID as
         // the one that changed, and wants one of its own in the record.
-        if let Some(theirs) = source.filter(|_| sent == 2 && prefix_of(interest.asked).is_some()) {
+        if let Some(theirs) = source.filter(|_| sent == 2 && interest.asked.ip_prefix().is_some()) {
             request = MapRequest { eids: vec![encode_eid(theirs, mac_afi)], ..request };
         }
         self.send("solicitations", route, Message::Request(request).to_bytes());

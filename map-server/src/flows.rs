@@ -1,32 +1,15 @@
 //! Which source/destination pairs are registered.
 
 use ahash::AHashMap;
-use ipnet::IpNet;
-use xtr_model::lisp::PrefixIndex;
-use xtr_model::{Eid, EidAddress, Flow};
-
-/// A flow's destination prefix. Any other EID stays as it is.
-pub fn destination_of(eid: Eid) -> Eid {
-    halves(eid).map_or(eid, |(_, destination)| destination)
-}
-
-/// A flow's source and destination.
-pub fn halves(eid: Eid) -> Option<(Eid, Eid)> {
-    let EidAddress::Flow(flow) = eid.address else { return None };
-    Some((Eid::prefix(eid.iid, flow.source), Eid::prefix(eid.iid, flow.destination)))
-}
+use xtr_lisp::PrefixIndex;
+use xtr_model::{Eid, Flow};
 
 /// The flow between two prefixes.
 pub fn joined(source: Eid, destination: Eid) -> Eid {
-    let flow = prefix_of(source).zip(prefix_of(destination));
+    let flow = source.ip_prefix().zip(destination.ip_prefix());
     flow.map_or(destination, |(from, to)| {
         Eid::flow(destination.iid, Flow { source: from, destination: to })
     })
-}
-
-pub fn prefix_of(eid: Eid) -> Option<IpNet> {
-    let EidAddress::Ip(prefix) = eid.address else { return None };
-    Some(prefix)
 }
 
 #[derive(Default)]

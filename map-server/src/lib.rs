@@ -22,4 +22,4 @@ mod watchers;
 
 pub use server::Server;
 pub use sessions::StreamOutput;
-pub use shell::{run, run_reloading};
+pub use shell::run;

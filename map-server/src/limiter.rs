@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use ahash::AHashMap;
-use xtr_model::lisp::TokenBucket;
+use xtr_lisp::TokenBucket;
 
 const MAX_ADDRESSES: usize = 65_536;
 

@@ -1,11 +1,11 @@
 //! Unsolicited Map-Notifies: a host has moved, or a replication list or a path has changed.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
+use xtr_lisp::{Route, decode_eid};
 use xtr_model::Eid;
-use xtr_model::lisp::{Route, decode_eid};
-use xtr_wire::control::{Authentication, MacAfi, MapNotify, PORT};
+use xtr_wire::control::{Authentication, MacAfi, MapNotify};
 
 use crate::registry::removal;
 use crate::server::{RATE_PAUSE, Server, TIMER_BATCH};
@@ -34,10 +34,6 @@ impl Contact {
     pub fn address(&self) -> IpAddr {
         self.route.peer.ip()
     }
-}
-
-pub fn on_control_port(route: Route) -> Route {
-    Route { peer: SocketAddr::new(route.peer.ip(), PORT), ..route }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

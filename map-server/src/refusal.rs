@@ -2,8 +2,8 @@
 
 use std::time::Instant;
 
+use xtr_lisp::Route;
 use xtr_model::Eid;
-use xtr_model::lisp::Route;
 use xtr_wire::control::Authentication;
 use xtr_wire::control::reliable::Reason;
 

@@ -2,22 +2,22 @@
 
 use std::time::{Duration, Instant};
 
-use ahash::{AHashMap, AHashSet};
+use ahash::AHashMap;
 use tracing::info;
-use xtr_model::lisp::{MAX_REPLICAS, Route, decode_eid, is_group, is_host, mac_afi_of, rlocs_in};
+use xtr_lisp::{
+    MAX_REPLICAS, Route, cache_lifetime, decode_eid, has_loop, mac_afi_of, paths_in, rlocs_in,
+};
 use xtr_model::{Eid, EidAddress};
-use xtr_wire::control::{Address, MapNotify, MapRegister, Message, Record, verify};
+use xtr_wire::control::{MapNotify, MapRegister, Message, Record, verify};
 
 use crate::changes::Change;
-use crate::flows::destination_of;
-use crate::notices::{Contact, News, on_control_port};
+use crate::notices::{Contact, News};
 use crate::refusal::Refusal;
 use crate::registry::Registrant;
 use crate::replay::Freshness;
 use crate::server::{Server, TIMER_BATCH};
 use crate::sites::{KeyOwner, SiteId};
 
-const LONGEST_TTL_MINUTES: u32 = 1440;
 /// The timeout of a registration that a connection keeps alive.
 const WHILE_CONNECTED: Duration = Duration::from_hours(100 * 365 * 24);
 
@@ -140,7 +140,7 @@ impl Server {
             false => self.registration_timeout,
         };
         let contact = Contact {
-            route: if over_tcp { on_control_port(route) } else { route },
+            route: if over_tcp { Route::between(route.local, route.peer.ip()) } else { route },
             keys: KeyOwner::Site(site),
             xtr_id: register.identity.map(|identity| identity.xtr_id).filter(|&id| id != 0),
             authentication: register.authentication,
@@ -206,7 +206,7 @@ impl Server {
         if new.locators.is_empty() {
             return Err(Refusal::NoLocators);
         }
-        if new.locators.iter().any(|locator| has_loop(&locator.address)) {
+        if paths_in(&new.locators).into_iter().any(has_loop) {
             return Err(Refusal::Loop);
         }
         if !self.registry.has_room_for(eid) || own.is_none() && present.len() == MAX_REPLICAS {
@@ -217,7 +217,7 @@ impl Server {
             return Err(Refusal::Stale);
         }
         self.count(if own.is_some() { "renewed" } else { "registered" });
-        if is_host(eid) {
+        if eid.is_host() {
             self.cancel_notice(eid, contact);
         }
         if let Some(at) = unchanged {
@@ -238,7 +238,7 @@ impl Server {
         let is_other = |old: &Contact| old.address() != contact.address();
         let displaced = gone.iter().filter(|old| xtr_id.is_none() || old.contact.xtr_id != xtr_id);
         let displaced: Vec<_> = displaced.map(|old| old.contact).filter(is_other).collect();
-        let moved = is_host(eid) && !displaced.is_empty();
+        let moved = eid.is_host() && !displaced.is_empty();
         self.handle_change(now, eid, &gone, if moved { Change::HostLeft } else { Change::Other });
         for old in displaced {
             self.replays.note_end(now, eid, old.address());
@@ -259,7 +259,7 @@ impl Server {
             info!("withdrawn {eid} by {}", old.contact.address());
             self.count("withdrawn");
             self.replays.note_end(now, eid, old.contact.address());
-            if is_host(eid) && self.registry.registrants(eid).is_empty() {
+            if eid.is_host() && self.registry.registrants(eid).is_empty() {
                 self.last_owners.insert(eid, now + cache_lifetime(old.ttl_minutes), old.contact);
             }
         }
@@ -284,7 +284,7 @@ impl Server {
         let gone: Vec<_> =
             self.registry.edit(eid, |all| all.extract_if(.., |old| goes(old)).collect());
         if !gone.is_empty() {
-            let left = is_host(eid) && self.registry.registrants(eid).is_empty();
+            let left = eid.is_host() && self.registry.registrants(eid).is_empty();
             self.handle_change(
                 now,
                 eid,
@@ -299,21 +299,9 @@ impl Server {
 /// A flow from any source is just its destination.
 fn without_any_source(eid: Eid) -> Eid {
     match eid.address {
-        EidAddress::Flow(flow) if flow.source.prefix_len() == 0 && !is_group(eid) => {
-            destination_of(eid)
+        EidAddress::Flow(flow) if flow.source.prefix_len() == 0 && !eid.is_group() => {
+            eid.destination()
         }
         _ => eid,
     }
-}
-
-/// draft-ietf-lisp-te §5.4.
-fn has_loop(address: &Address) -> bool {
-    let mut visited = AHashSet::new();
-    address.path().unwrap_or_default().iter().any(|hop| !visited.insert(&hop.address))
-        || address.replicas().unwrap_or_default().iter().any(|replica| has_loop(&replica.address))
-}
-
-/// How long an ITR keeps a record with this TTL.
-pub fn cache_lifetime(ttl_minutes: u32) -> Duration {
-    Duration::from_mins(ttl_minutes.min(LONGEST_TTL_MINUTES).into())
 }

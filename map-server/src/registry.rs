@@ -2,14 +2,13 @@
 
 use std::time::Instant;
 
-use xtr_model::Eid;
-use xtr_model::lisp::{
-    MAX_REPLICAS, PrefixIndex, Timed, encode_eid, is_group, is_host, is_replication_list,
-    member_locator, members_in, rlocs_in,
+use xtr_lisp::{
+    MAX_REPLICAS, PrefixIndex, Timed, encode_eid, member_locator, members_in, rlocs_in,
 };
+use xtr_model::Eid;
 use xtr_wire::control::{LocatorRecord, MacAfi, Record};
 
-use crate::flows::{Flows, halves};
+use crate::flows::Flows;
 use crate::notices::Contact;
 use crate::sites::SiteId;
 
@@ -44,9 +43,9 @@ impl Registrant {
     /// several borders. Without xTR-IDs, a second border looks just like the first with a new
     /// address.
     pub fn coexists_with(&self, other: &Self, eid: Eid) -> bool {
-        is_replication_list(eid)
+        eid.is_replication_list()
             || self.merge && other.merge
-            || !is_host(eid) && self.contact.xtr_id.is_some() && other.contact.xtr_id.is_some()
+            || !eid.is_host() && self.contact.xtr_id.is_some() && other.contact.xtr_id.is_some()
             || self.shares_an_rloc(other)
     }
 
@@ -100,9 +99,9 @@ impl Registry {
         if let Some(expiry) = expiry {
             self.entries.insert(eid, expiry, registrants);
         }
-        match (halves(eid), expiry.is_some()) {
+        match (eid.halves(), expiry.is_some()) {
             (_, present) if present == was_present => {}
-            (Some((from, to)), present) if is_group(eid) => self.groups.set(from, to, present),
+            (Some((from, to)), present) if eid.is_group() => self.groups.set(from, to, present),
             (Some((from, to)), present) => self.flows.set(from, to, present),
             (None, true) => self.prefixes.insert(eid),
             (None, false) => self.prefixes.remove(eid),
@@ -122,7 +121,7 @@ impl Registry {
     /// The mapping as the server states it: merged, sorted, and not authoritative. An (S,G) has
     /// the members of every group that holds it, such as (*,G).
     pub fn record(&self, eid: Eid, mac_afi: MacAfi) -> Option<Record> {
-        let registrants: Vec<_> = match halves(eid).filter(|_| is_group(eid)) {
+        let registrants: Vec<_> = match eid.halves().filter(|_| eid.is_group()) {
             Some((source, group)) => {
                 self.groups.covering(source, group).flat_map(|one| self.registrants(one)).collect()
             }
@@ -131,7 +130,7 @@ impl Registry {
         let version = registrants.first()?.version;
         let agreed = registrants.iter().all(|registrant| registrant.version == version);
         let latest_first = registrants.iter().rev().flat_map(|registrant| &registrant.locators);
-        let locators = if is_replication_list(eid) {
+        let locators = if eid.is_replication_list() {
             let mut members = members_in(latest_first);
             members.truncate(MAX_REPLICAS);
             vec![member_locator(&members)]

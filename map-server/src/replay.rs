@@ -8,8 +8,8 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use ahash::RandomState;
+use xtr_lisp::Timed;
 use xtr_model::Eid;
-use xtr_model::lisp::Timed;
 use xtr_wire::control::MapRegister;
 
 use crate::sites::SiteId;

@@ -3,17 +3,14 @@
 use std::net::SocketAddr;
 use std::time::Instant;
 
+use xtr_lisp::{Route, decode_eid, decode_host, mac_afi_of, reply_route, rlocs_in};
 use xtr_model::Eid;
-use xtr_model::lisp::{
-    Route, decode_eid, decode_host, is_replication_list, mac_afi_of, reply_route, rlocs_in,
-};
 use xtr_wire::control::security::{Opened, Protection, SecurityError, SharedKey};
 use xtr_wire::control::{
     Action, Address, Encapsulated, MacAfi, MapReply, MapRequest, Message, PORT, Record,
 };
 
 use crate::answers::{Answer, UNREGISTERED_TTL_MINUTES};
-use crate::flows::{halves, prefix_of};
 use crate::registry::Registrant;
 use crate::server::Server;
 use crate::subscriptions::Wish;
@@ -191,10 +188,10 @@ impl Server {
     ) {
         let ((asked, mac_afi), back) = (eid, lookup.back);
         // Any other port is a one-off query, and a flood list's members get Map-Notifies.
-        if back.peer.port() == PORT && asked != Eid::broadcast(asked.iid) {
+        if back.peer.port() == PORT && !asked.is_flood_list() {
             let source = decode_host(&lookup.request.source_eid);
             let role = Role::Asker {
-                source: source.filter(|&eid| prefix_of(eid).is_some()),
+                source: source.filter(|&eid| eid.ip_prefix().is_some()),
                 direct: lookup.is_direct(),
             };
             let interest = Interest { itr: back.peer.ip(), asked };
@@ -205,8 +202,8 @@ impl Server {
     fn is_for_an_etr(&self, asked: Eid, answer: &Answer) -> bool {
         // An ETR would answer with its whole prefix, knowing nothing of holes or flows in it.
         answer.registered == Some(answer.scope)
-            && halves(asked).is_none()
-            && !is_replication_list(asked)
+            && asked.halves().is_none()
+            && !asked.is_replication_list()
             && !self.registry.registrants(answer.scope).iter().any(|etr| etr.proxy_reply)
     }
 
@@ -234,7 +231,7 @@ impl Server {
         let sender = rlocs.iter().find(|&&rloc| rloc == etr.contact.address());
         sender.into_iter().chain(&rlocs).find_map(|&rloc| {
             let local = self.address_toward(rloc, etr.contact.route.local)?;
-            Some(Route { local, peer: SocketAddr::new(rloc, PORT) })
+            Some(Route::between(local, rloc))
         })
     }
 }

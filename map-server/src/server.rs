@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 use std::{fmt, io};
 
 use tracing::warn;
+use xtr_lisp::{Route, Timed, TokenBucket, source_for};
 use xtr_model::Eid;
 use xtr_model::config::MapServerConfig;
-use xtr_model::lisp::{Route, Timed, TokenBucket, source_for};
 use xtr_wire::control::{MapNotify, Message, Record, verify};
 
 use crate::limiter::Limiter;

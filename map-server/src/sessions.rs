@@ -6,8 +6,8 @@ use std::time::Instant;
 
 use ahash::{AHashMap, AHashSet};
 use tracing::info;
+use xtr_lisp::{Route, encode_eid};
 use xtr_model::Eid;
-use xtr_model::lisp::{Route, encode_eid};
 use xtr_wire::control::reliable::{Body, Deframer, Frame, Reason};
 use xtr_wire::control::{MacAfi, MapRegister, Message, Record, XtrIdentity};
 

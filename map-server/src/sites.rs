@@ -1,11 +1,9 @@
 //! Which sites may register what, and with which keys.
 
 use ahash::AHashMap;
+use xtr_lisp::PrefixIndex;
 use xtr_model::config::{EidRange, KeyRing, ResolverKeys, Secret, Site};
-use xtr_model::lisp::{PrefixIndex, is_group, is_host, is_replication_list};
 use xtr_model::{Eid, Iid};
-
-use crate::flows::destination_of;
 
 /// Stays with a site's name through reloads.
 pub type SiteId = u64;
@@ -66,11 +64,11 @@ impl Sites {
 
     /// A flow belongs to those who hold its destination, and a group to all of its instance.
     pub fn allowed_to_register(&self, eid: Eid) -> impl Iterator<Item = SiteId> {
-        let ranges = self.ranges.covering(destination_of(eid));
+        let ranges = self.ranges.covering(eid.destination());
         let routed = ranges.filter_map(|range| self.by_range.get(&range));
-        let receivers = self.by_routed_instance.get(&eid.iid).filter(|_| is_group(eid));
+        let receivers = self.by_routed_instance.get(&eid.iid).filter(|_| eid.is_group());
         let bridged = self.by_bridged_instance.get(&eid.iid);
-        let bridged = bridged.filter(|_| is_host(eid) || is_replication_list(eid));
+        let bridged = bridged.filter(|_| eid.is_host() || eid.is_replication_list());
         routed.chain(receivers).chain(bridged).flatten().copied()
     }
 

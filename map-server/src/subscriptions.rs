@@ -8,12 +8,11 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use ahash::AHashMap;
+use xtr_lisp::{RECORD_BYTES_PER_MESSAGE, Route};
 use xtr_model::Eid;
-use xtr_model::lisp::{Route, is_host};
 use xtr_wire::control::{Authentication, MacAfi, Record};
 
 use crate::answers::Answer;
-use crate::flows::prefix_of;
 use crate::notices::{Contact, RETRANSMIT_AFTER};
 use crate::registry::removal;
 use crate::server::{RATE_PAUSE, Server};
@@ -22,8 +21,6 @@ use crate::watchers::{Interest, Role};
 
 /// EIDs that wait to be published, over all subscriptions.
 const MAX_BACKLOG: usize = 1 << 22;
-/// With all headers, a message then fits IPv6's least MTU of 1,280 bytes.
-const RECORD_BYTES_PER_MESSAGE: usize = 1150;
 /// From the last acknowledgement on. No ITR keeps a record longer.
 const LIFETIME: Duration = Duration::from_hours(24);
 /// For one host that is not registered.
@@ -260,7 +257,7 @@ impl Server {
             subscription.advance(sent);
             self.watchers.send_at(interest, now);
         }
-        let unregistered = is_host(asked) && self.registry.longest_match(asked).is_none();
+        let unregistered = asked.is_host() && self.registry.longest_match(asked).is_none();
         let lifetime = if unregistered { NEGATIVE_LIFETIME } else { LIFETIME };
         self.watchers.subscribed_until(interest, now + lifetime);
         if first && follows(asked, asked) {
@@ -280,5 +277,8 @@ impl Server {
 }
 
 fn follows(asked: Eid, eid: Eid) -> bool {
-    !is_host(asked) && prefix_of(asked).is_some() && prefix_of(eid).is_some() && asked.covers(&eid)
+    !asked.is_host()
+        && asked.ip_prefix().is_some()
+        && eid.ip_prefix().is_some()
+        && asked.covers(&eid)
 }

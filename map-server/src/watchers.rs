@@ -5,13 +5,11 @@ use std::net::IpAddr;
 use std::time::Instant;
 
 use ahash::{AHashMap, AHashSet, RandomState};
+use xtr_lisp::{PrefixIndex, Route, Timed, cache_lifetime};
 use xtr_model::Eid;
-use xtr_model::lisp::{PrefixIndex, Route, Timed};
 use xtr_wire::control::MacAfi;
 
 use crate::answers::Answer;
-use crate::flows::destination_of;
-use crate::register::cache_lifetime;
 use crate::subscriptions::{Backlog, Subscription};
 
 const MAX_WAITERS: usize = 65_536;
@@ -54,7 +52,7 @@ pub struct Watcher {
 impl Watcher {
     /// The prefix or MAC outside which no change can matter to it.
     fn reach(&self, asked: Eid) -> Eid {
-        let scope = destination_of(self.told.scope);
+        let scope = self.told.scope.destination();
         if self.follows_inside && asked.covers(&scope) { asked } else { scope }
     }
 }
@@ -170,7 +168,7 @@ impl Watchers {
 
     /// Those to whom a change of `eid` may matter.
     pub fn around(&self, eid: Eid) -> Vec<Interest> {
-        let changed = destination_of(eid);
+        let changed = eid.destination();
         let nested = self.reaches.covering(changed).chain(self.reaches.inside(changed));
         let reaches = nested.filter(|&reach| reach != changed).chain([changed]);
         reaches.filter_map(|reach| self.by_reach.get(&reach)).flatten().copied().collect()

@@ -73,6 +73,52 @@ impl Eid {
         Self::mac(iid, MacAddr::BROADCAST)
     }
 
+    /// Whether this names one station, and so can move.
+    pub fn is_host(self) -> bool {
+        match self.address {
+            EidAddress::Ip(prefix) => prefix.prefix_len() == prefix.max_prefix_len(),
+            EidAddress::Mac(mac) => !mac.is_group(),
+            EidAddress::Flow(_) => false,
+        }
+    }
+
+    /// Whether this is a routed (S,G) or (*,G).
+    pub fn is_group(self) -> bool {
+        matches!(self.address, EidAddress::Flow(flow) if flow.is_multicast())
+    }
+
+    /// Whether this is a bridged segment's [`Self::broadcast`].
+    pub fn is_flood_list(self) -> bool {
+        self.address == EidAddress::Mac(MacAddr::BROADCAST)
+    }
+
+    /// Whether each of its locators gets a copy.
+    pub fn is_replication_list(self) -> bool {
+        self.is_flood_list() || self.is_group()
+    }
+
+    /// `None` for a MAC or a flow.
+    pub fn ip_prefix(self) -> Option<IpNet> {
+        let EidAddress::Ip(prefix) = self.address else { return None };
+        Some(prefix)
+    }
+
+    /// The lowest address of a prefix. Any other EID stays as it is.
+    pub fn first_host(self) -> Self {
+        self.ip_prefix().map_or(self, |prefix| Self::host(self.iid, prefix.network()))
+    }
+
+    /// A flow's source and destination.
+    pub fn halves(self) -> Option<(Self, Self)> {
+        let EidAddress::Flow(flow) = self.address else { return None };
+        Some((Self::prefix(self.iid, flow.source), Self::prefix(self.iid, flow.destination)))
+    }
+
+    /// A flow's destination. Any other EID stays as it is.
+    pub fn destination(self) -> Self {
+        self.halves().map_or(self, |(_, destination)| destination)
+    }
+
     /// Whether `other` is this EID or lies inside it.
     pub fn covers(&self, other: &Self) -> bool {
         self.iid == other.iid

@@ -5,12 +5,11 @@ pub mod channel;
 pub mod config;
 mod eid;
 mod ids;
-pub mod lisp;
 mod mapping;
 pub mod observation;
 pub mod views;
 
 pub use eid::{Eid, EidAddress, Flow};
 pub use ids::{Iid, Sgt, Vni};
-pub use mapping::{Hop, Locator, Mapping, NegativeAction, Rloc};
+pub use mapping::{Hop, Locator, Mapping, NegativeAction, Rloc, is_unicast};
 pub use xtr_wire::MacAddr;

@@ -1,6 +1,6 @@
 //! Where an EID is: the answer that the forwarder acts on.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use serde::{Deserialize, Serialize};
 use xtr_wire::MacAddr;
@@ -9,6 +9,11 @@ use crate::Eid;
 
 /// A routing locator: the underlay address of a tunnel endpoint.
 pub type Rloc = IpAddr;
+
+/// Whether this can be the address of one machine.
+pub fn is_unicast(address: IpAddr) -> bool {
+    !address.is_multicast() && !address.is_unspecified() && address != Ipv4Addr::BROADCAST
+}
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Locator {

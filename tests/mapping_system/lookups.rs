@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use xtr_model::lisp::{encode_locator, rloc_locator};
+use xtr_lisp::{encode_locator, rloc_locator};
 use xtr_model::{Hop, Locator};
 use xtr_wire::control::{MapReply, MapRequest, Record};
 

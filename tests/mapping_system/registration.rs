@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
 
-use xtr_model::lisp::{decode_eid, rloc_locator};
+use xtr_lisp::{decode_eid, rloc_locator};
 use xtr_wire::control::{Authentication, MapNotify, verify};
 
 use super::*;

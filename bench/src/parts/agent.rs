@@ -8,8 +8,8 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, bail, ensure};
 use xtr_lab::{Lab, MapServer, Namespace, Node, veth, wait_for};
+use xtr_lisp::{encode_eid, rloc_locator};
 use xtr_model::channel::{Command, Event, Open, VERSION, forwarder_socket};
-use xtr_model::lisp::{encode_eid, rloc_locator};
 use xtr_model::{Eid, Iid, Locator};
 use xtr_wire::control::{self, Action, Authentication, MacAfi, MapRegister, Message, Record};
 

@@ -41,7 +41,7 @@ pub fn map_server(file: &Path) -> Result<()> {
     let config = MapServerConfig::load(file)?;
     crate::logging::use_format(config.log_format);
     systemd::report_on_map_server(&config)?;
-    xtr_map_server::run_reloading(config, file)
+    xtr_map_server::run(config, file)
 }
 
 /// Loads the configuration, and then becomes its `user`, if it has one and we are root.

@@ -1,18 +1,17 @@
 //! Map-Replies: which records are believed, and what is installed for them.
 
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use xtr_model::lisp::{decode_mapping, first_host, is_group, is_host, keep_vouched};
-use xtr_model::{Eid, EidAddress, Locator, Mapping, NegativeAction};
+use xtr_lisp::{cache_lifetime, decode_mapping, has_loop, keep_vouched, paths_in};
+use xtr_model::{Eid, Locator, Mapping, NegativeAction};
 use xtr_wire::control::security::verify_reply;
-use xtr_wire::control::{Address, MapReply, PathHop, Record};
+use xtr_wire::control::{MapReply, PathHop, Record};
 
 use super::cache::{Age, Entry};
 use super::requests::Cause;
 use super::{Agent, Counter};
 
-const LONGEST_POSITIVE_MINUTES: u32 = 1440;
 const LONGEST_NEGATIVE_MINUTES: u32 = 15;
 /// For answers that nothing might correct: no SMR follows when an address gets another MAC, and
 /// not every server announces a group's new members.
@@ -89,7 +88,7 @@ impl Agent {
             return None;
         };
         let request = self.settle(now, asked, from)?;
-        if asked == Eid::broadcast(asked.iid) {
+        if asked.is_flood_list() {
             self.handle_list(now, from, best.mapping);
             return Some(asked);
         }
@@ -117,7 +116,8 @@ impl Agent {
     pub(super) fn decode_answers(&mut self, now: Instant, records: &[Record]) -> Vec<Answer> {
         let decode = |record: &Record| {
             let answer = Answer::decode(record)?;
-            for _ in paths_in(record).filter(|hops| is_endless(hops)) {
+            let is_endless = |path: &&[PathHop]| path.len() > Locator::MAX_HOPS || has_loop(path);
+            for _ in paths_in(&record.locators).into_iter().filter(is_endless) {
                 self.refuse_path(now, answer.mapping.eid);
             }
             Some(answer)
@@ -134,7 +134,7 @@ impl Agent {
         mut best: Answer,
         others: Vec<Answer>,
     ) -> Eid {
-        if is_group(asked) {
+        if asked.is_group() {
             // The list of a (*,G) is kept for the (S,G) that was asked (RFC 8378 §8).
             best.mapping.eid = asked;
         } else if self.leads_only_here(&best.mapping) {
@@ -167,7 +167,7 @@ impl Agent {
         let eid = inner.mapping.eid;
         let wanted = scope.covers(&eid) && !self.leads_only_here(&inner.mapping);
         if wanted {
-            self.accept(now, inner, first_host(eid));
+            self.accept(now, inner, eid.first_host());
         }
         wanted
     }
@@ -188,18 +188,18 @@ impl Agent {
             mapping.locators = self.settings.petrs(mapping.eid.iid);
         }
         let longest = match mapping.action {
-            _ if is_group(mapping.eid) => SHORT_MINUTES,
+            _ if mapping.eid.is_group() => SHORT_MINUTES,
             Some(_) => LONGEST_NEGATIVE_MINUTES,
             None if mapping.locators.is_empty() => SHORT_MINUTES,
-            None => LONGEST_POSITIVE_MINUTES,
+            None => ttl_minutes,
         };
-        let ttl = Duration::from_mins(ttl_minutes.min(longest).into());
+        let ttl = cache_lifetime(ttl_minutes.min(longest));
         self.install(now, Entry { ends_here, ..Entry::new(now, mapping, asked, ttl) });
     }
 
     /// A subnet of our own is different: its other nodes have hosts that we do not.
     fn is_border_for(&self, prefix: Eid) -> bool {
-        let is_ip_prefix = matches!(prefix.address, EidAddress::Ip(_)) && !is_host(prefix);
+        let is_ip_prefix = prefix.ip_prefix().is_some() && !prefix.is_host();
         let own = self.database.longest_match(prefix).filter(|_| is_ip_prefix);
         own.is_some_and(|own| !self.settings.subnets.contains(&own))
     }
@@ -214,7 +214,7 @@ impl Agent {
 /// its sites.
 pub fn leaves_the_fabric(mapping: &Mapping) -> bool {
     matches!(mapping.action, Some(NegativeAction::NativeForward | NegativeAction::NoAction))
-        && !is_group(mapping.eid)
+        && !mapping.eid.is_group()
 }
 
 /// Takes out the longest record that covers `asked`.
@@ -232,15 +232,4 @@ fn misplaced_no(answers: &mut Vec<Answer>, asked: Eid) -> Option<Answer> {
     let mut only = answers.pop_if(refusal).filter(|_| answers.is_empty())?;
     only.mapping.eid = asked;
     Some(only)
-}
-
-fn paths_in(record: &Record) -> impl Iterator<Item = &[PathHop]> {
-    let addresses = record.locators.iter().map(|locator| &locator.address);
-    let members = addresses.clone().filter_map(Address::replicas).flatten();
-    addresses.chain(members.map(|member| &member.address)).filter_map(Address::path)
-}
-
-fn is_endless(hops: &[PathHop]) -> bool {
-    let comes_earlier = |at: usize| hops[..at].iter().any(|hop| hop.address == hops[at].address);
-    hops.len() > Locator::MAX_HOPS || (0..hops.len()).any(comes_earlier)
 }

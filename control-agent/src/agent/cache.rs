@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Instant;
 
 use ipnet::IpNet;
-use xtr_model::lisp::{PrefixIndex, Timed, is_group, is_host};
+use xtr_lisp::{PrefixIndex, Timed};
 use xtr_model::{Eid, EidAddress, Flow, Locator, Mapping};
 
 const MAX_MAPPINGS: usize = 1 << 21;
@@ -64,22 +64,19 @@ impl Cache {
         };
         let plain = Eid::prefix(eid.iid, flow.destination);
         let from_source = |destination: Eid| {
-            let EidAddress::Ip(destination) = destination.address else { return None };
+            let destination = destination.ip_prefix()?;
             std::iter::successors(Some(flow.source), IpNet::supernet).find_map(|source| {
                 self.entries.get(&Eid::flow(eid.iid, Flow { source, destination }))
             })
         };
         let best = self.flow_destinations.covering(plain).filter_map(from_source).last();
-        best.or_else(|| self.longest_match(plain).filter(|_| !is_group(eid)))
+        best.or_else(|| self.longest_match(plain).filter(|_| !eid.is_group()))
     }
 
     /// The entries that a change to `eid` bears on: its longest match, and then the prefixes and
     /// flows that lie inside it or lead to it.
     pub fn touched_by(&self, eid: Eid) -> impl Iterator<Item = &Entry> {
-        let (plain, is_flow) = match eid.address {
-            EidAddress::Flow(flow) => (Eid::prefix(eid.iid, flow.destination), true),
-            _ => (eid, false),
-        };
+        let (plain, is_flow) = (eid.destination(), eid.halves().is_some());
         let around = self.flow_destinations.covering(plain).filter(move |&found| found != plain);
         let flows = (around.chain(self.flow_destinations.inside(plain)))
             .flat_map(|destination| self.flows_to(destination))
@@ -95,10 +92,8 @@ impl Cache {
             let first = Flow { destination: to, ..Flow::between(None, to.addr()) };
             self.flows.range(Eid::flow(destination.iid, first)..).copied()
         };
-        let prefix =
-            if let EidAddress::Ip(prefix) = destination.address { Some(prefix) } else { None };
-        (prefix.into_iter().flat_map(flow_of))
-            .take_while(move |&flow| destination_of(flow) == Some(destination))
+        (destination.ip_prefix().into_iter().flat_map(flow_of))
+            .take_while(move |&flow| flow.destination() == destination)
     }
 
     /// The EID that has to go before `eid` can be inserted.
@@ -109,10 +104,10 @@ impl Cache {
 
     pub fn insert(&mut self, deadline: Instant, entry: Entry) {
         let eid = entry.mapping.eid;
-        if let Some(destination) = destination_of(eid) {
+        if let Some((_, destination)) = eid.halves() {
             self.flows.insert(eid);
             self.flow_destinations.insert(destination);
-        } else if !is_host(eid) {
+        } else if !eid.is_host() {
             self.prefixes.insert(eid);
         }
         self.entries.insert(eid, deadline, entry);
@@ -121,16 +116,11 @@ impl Cache {
     pub fn remove(&mut self, eid: Eid) {
         self.entries.remove(&eid);
         self.prefixes.remove(eid);
-        if let Some(destination) = destination_of(eid)
+        if let Some((_, destination)) = eid.halves()
             && self.flows.remove(&eid)
             && self.flows_to(destination).next().is_none()
         {
             self.flow_destinations.remove(destination);
         }
     }
-}
-
-pub fn destination_of(flow: Eid) -> Option<Eid> {
-    let EidAddress::Flow(Flow { destination, .. }) = flow.address else { return None };
-    Some(Eid::prefix(flow.iid, destination))
 }

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use ahash::{AHashMap, AHashSet};
-use xtr_model::lisp::{Timed, TokenBucket, is_host};
-use xtr_model::{Eid, EidAddress, Iid, Rloc};
+use xtr_lisp::{Timed, TokenBucket};
+use xtr_model::{Eid, Iid, Rloc};
 
 use super::Agent;
 
@@ -103,7 +103,7 @@ impl Changes {
 }
 
 fn is_prefix(eid: Eid) -> bool {
-    matches!(eid.address, EidAddress::Ip(_)) && !is_host(eid)
+    eid.ip_prefix().is_some() && !eid.is_host()
 }
 
 impl Agent {

@@ -4,11 +4,10 @@ use std::time::Instant;
 
 use ahash::AHashMap;
 use tracing::debug;
-use xtr_model::channel::HostPlace;
-use xtr_model::lisp::{
-    PrefixIndex, Timed, binding_locator, encode_eid, encode_locator, is_group, is_host,
-    is_replication_list, member_locator, source_for,
+use xtr_lisp::{
+    PrefixIndex, Timed, binding_locator, encode_eid, encode_locator, member_locator, source_for,
 };
+use xtr_model::channel::HostPlace;
 use xtr_model::{Eid, Iid, Locator, MacAddr};
 use xtr_wire::control::{LocatorRecord, Record};
 
@@ -59,7 +58,7 @@ impl Database {
     }
 
     pub fn entry(&mut self, eid: Eid) -> &mut Local {
-        if !is_host(eid) {
+        if !eid.is_host() {
             self.subnets.insert(eid);
         }
         self.eids.entry(eid).or_default()
@@ -97,9 +96,9 @@ impl Agent {
         }
         debug!("{eid} is here");
         // A group keeps its cached list: this node may have a source of it too.
-        if eid == Eid::broadcast(eid.iid) {
+        if eid.is_flood_list() {
             self.follow_list(now, eid);
-        } else if !is_group(eid) {
+        } else if !eid.is_group() {
             self.requests.cancel(eid);
             self.uninstall(now, eid);
             self.handle_arrival(now, eid);
@@ -123,9 +122,9 @@ impl Agent {
             if not_ours { registrar.forget(eid) } else { registrar.withdraw(eid, mac) }
         }
         // A host's senders are told as their packets come.
-        if is_host(eid) {
+        if eid.is_host() {
             self.mobility.note_lost(now, eid);
-        } else if !is_replication_list(eid) {
+        } else if !eid.is_replication_list() {
             self.changes.note(now, [eid]);
         }
     }
@@ -165,7 +164,7 @@ impl Agent {
             return locators;
         }
         let site = self.site_locators(eid.iid);
-        if !is_replication_list(eid) {
+        if !eid.is_replication_list() {
             return site;
         }
         // One way only, or this node would get each packet twice.
@@ -184,7 +183,7 @@ impl Agent {
         let mut version = None;
         let locators = match (mac, self.own_locators(eid)) {
             (Some(mac), _) => vec![binding_locator(mac, mac_afi)],
-            (None, members) if is_replication_list(eid) => {
+            (None, members) if eid.is_replication_list() => {
                 vec![LocatorRecord {
                     local: members.iter().all(is_own),
                     ..member_locator(&members)

@@ -1,15 +1,15 @@
 //! Map-Requests that come to us: lookups, probes and solicitations.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use xtr_model::lisp::{
-    Route, Timed, TokenBucket, decode_eid, is_replication_list, reply_route, rloc_locator, rlocs_in,
+use xtr_lisp::{
+    Route, TokenBucket, TokenBuckets, cache_lifetime, decode_eid, reply_route, rloc_locator,
+    rlocs_in,
 };
 use xtr_model::{Eid, Rloc};
 use xtr_wire::control::security::{Grant, SecurityError};
 use xtr_wire::control::{Encapsulated, MapReply, MapRequest, Message, PORT, Prefix, Record};
 
-use super::cache::destination_of;
 use super::{Agent, Counter};
 
 /// Map-Replies a second to one node, unless `request-rate` is higher.
@@ -23,28 +23,22 @@ const ACKS_PER_SECOND: u32 = 10_000;
 const MAX_ASKERS: usize = 65_536;
 /// The bound keeps a reply from being far larger than its request.
 const MAX_RECORDS: usize = 8;
-const LONGEST_CACHED_MINUTES: u32 = 1440;
 
 /// A rate for each receiver and one for all, so that a flood from one leaves room for the others.
 struct FairRate {
-    per_second: u32,
-    each: Timed<Rloc, TokenBucket>,
+    each: TokenBuckets<Rloc>,
     all: TokenBucket,
 }
 
 impl FairRate {
     fn new(now: Instant, per_second: u32, receivers: u32) -> Self {
         let all = TokenBucket::per_second(now, per_second * receivers, per_second * receivers);
-        Self { per_second, each: Timed::with_limit(MAX_ASKERS), all }
+        let each = TokenBucket::per_second(now, per_second, per_second);
+        Self { each: TokenBuckets::new(each, MAX_ASKERS), all }
     }
 
     fn take(&mut self, now: Instant, receiver: Rloc) -> bool {
-        self.each.expire(now);
-        let full = || TokenBucket::per_second(now, self.per_second, self.per_second);
-        let mut own = self.each.remove(&receiver).unwrap_or_else(full);
-        let allowed = own.take(now) && self.all.take(now);
-        self.each.insert(receiver, now + Duration::from_secs(1), own);
-        allowed
+        self.each.take(now, receiver) && self.all.take(now)
     }
 }
 
@@ -115,9 +109,8 @@ impl Agent {
         };
         // Only a node listens on the control port; `lig` keeps no cache.
         if port == PORT && self.settings.has_mapping_system {
-            let cached_for = self.settings.ttl_minutes.min(LONGEST_CACHED_MINUTES);
+            let cached_for = cache_lifetime(self.settings.ttl_minutes);
             for &eid in &eids {
-                let cached_for = Duration::from_mins(cached_for.into());
                 self.changes.note_asker(now, eid, route.peer.ip(), cached_for);
             }
         }
@@ -151,10 +144,10 @@ impl Agent {
 
     /// The EID of ours that answers for `asked`: a flow if one fits, and else a prefix.
     fn own_match(&self, asked: &Prefix) -> Option<Eid> {
-        let asked = decode_eid(asked).filter(|&eid| !is_replication_list(eid))?;
-        let own = match destination_of(asked) {
+        let asked = decode_eid(asked).filter(|&eid| !eid.is_replication_list())?;
+        let own = match asked.halves() {
             None => self.database.longest_match(asked),
-            Some(destination) => (self.settings.own_flows.iter().copied())
+            Some((_, destination)) => (self.settings.own_flows.iter().copied())
                 .rfind(|flow| flow.covers(&asked))
                 .or_else(|| self.database.longest_match(destination)),
         };

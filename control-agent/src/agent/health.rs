@@ -4,8 +4,8 @@ use std::io::ErrorKind;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
+use xtr_lisp::source_for;
 use xtr_model::Rloc;
-use xtr_model::lisp::source_for;
 use xtr_model::views::ServerRow;
 
 #[derive(Default)]

@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 
 use ahash::AHashMap;
 use rand::RngExt;
+use xtr_lisp::{Timed, TokenBucket};
 use xtr_model::channel::{Command, Hint, Nonce};
 use xtr_model::config::{Config, Hints};
-use xtr_model::lisp::{Timed, TokenBucket};
 use xtr_model::{Eid, Iid, Locator, Rloc};
 
 use super::peers::Verdict;

@@ -6,7 +6,6 @@
 use std::time::{Duration, Instant};
 
 use xtr_model::channel::Command;
-use xtr_model::lisp::first_host;
 use xtr_model::{Eid, Locator, Mapping};
 
 use super::cache::{Age, Entry};
@@ -46,7 +45,7 @@ impl Agent {
 
     /// Takes over a mapping that the forwarder already has. It is watched from the start.
     pub(super) fn adopt(&mut self, now: Instant, mapping: Mapping) {
-        let asked = first_host(mapping.eid);
+        let asked = mapping.eid.first_host();
         // No flow needs a mapping that drops, and a sweep's worth would outlive every restart.
         let drops = mapping.locators.is_empty() && self.settings.vrfs.contains_key(&asked.iid);
         let lifetime = if drops { Duration::ZERO } else { BORROWED_TIME };

@@ -4,8 +4,8 @@
 use std::time::{Duration, Instant};
 
 use tracing::{info, warn};
+use xtr_lisp::Timed;
 use xtr_model::channel::Command;
-use xtr_model::lisp::Timed;
 use xtr_model::{Eid, Rloc};
 
 use super::answers::Answer;

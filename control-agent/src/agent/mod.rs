@@ -40,9 +40,9 @@ use std::time::{Duration, Instant};
 
 use rand::SeedableRng;
 use rand::rngs::StdRng;
+use xtr_lisp::{Route, Timed};
 use xtr_model::channel::{Command, Event};
 use xtr_model::config::Config;
-use xtr_model::lisp::{Route, Timed};
 use xtr_model::{Eid, Rloc};
 use xtr_wire::control::Message;
 

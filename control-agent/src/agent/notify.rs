@@ -3,8 +3,8 @@
 use std::net::IpAddr;
 use std::time::Instant;
 
+use xtr_lisp::{Route, decode_eid, rlocs_in};
 use xtr_model::config::Secret;
-use xtr_model::lisp::{Route, decode_eid, first_host, is_group, is_host, rlocs_in};
 use xtr_model::{Eid, EidAddress, Locator};
 use xtr_wire::control::{MapNotify, Message, Record, verify};
 
@@ -181,7 +181,7 @@ impl Agent {
     ) {
         let Some(answer) = Answer::decode(record) else { return };
         let eid = answer.mapping.eid;
-        if let Some(index) = server.filter(|_| eid == Eid::broadcast(eid.iid)) {
+        if let Some(index) = server.filter(|_| eid.is_flood_list()) {
             if nonce.is_some_and(|nonce| !self.mobility.is_news(now, eid, nonce)) {
                 return self.out.count(Counter::IgnoredReplay);
             }
@@ -203,8 +203,8 @@ impl Agent {
             return;
         }
         // A hop fetches a new path before its first packet comes (draft-ietf-lisp-te §5.1).
-        if !self.look_again(now, eid, true) && is_on_path && !is_group(eid) {
-            self.ask(now, first_host(eid), None, Cause::Poll);
+        if !self.look_again(now, eid, true) && is_on_path && !eid.is_group() {
+            self.ask(now, eid.first_host(), None, Cause::Poll);
         }
     }
 
@@ -225,7 +225,7 @@ impl Agent {
     /// Whether a record says that another node has this host.
     fn is_elsewhere(&self, record: &Record, answer: &Answer) -> bool {
         let eid = answer.mapping.eid;
-        if !is_host(eid) || record.ttl_minutes == 0 || self.settings.database.contains_key(&eid) {
+        if !eid.is_host() || record.ttl_minutes == 0 || self.settings.database.contains_key(&eid) {
             return false;
         }
         // A binding names no node. While its MAC is the same, the MAC's own move settles it.

@@ -2,14 +2,13 @@
 
 use std::collections::VecDeque;
 use std::fmt;
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use tracing::warn;
+use xtr_lisp::{Route, TokenBucket, source_for};
 use xtr_model::Rloc;
 use xtr_model::channel::Command;
-use xtr_model::lisp::{Route, TokenBucket, source_for};
-use xtr_wire::control::PORT;
 
 use super::counters::{Counter, NAMES};
 
@@ -81,6 +80,6 @@ impl Outbox {
             let message = format_args!("cannot send to {peer}: no RLOC here is of its family");
             self.complain(now, Counter::SendErrors, message);
         }
-        Some(Route { local: local?, peer: SocketAddr::new(peer, PORT) })
+        Some(Route::between(local?, peer))
     }
 }

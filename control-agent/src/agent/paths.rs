@@ -7,9 +7,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use ahash::AHashMap;
+use xtr_lisp::Timed;
 use xtr_model::channel::Command;
 use xtr_model::config::Config;
-use xtr_model::lisp::{Timed, is_replication_list};
 use xtr_model::{Eid, EidAddress, Hop, Iid, Locator, Mapping};
 
 use super::cache::Entry;
@@ -188,7 +188,7 @@ impl Walk<'_> {
                 continue;
             }
             // Each further way would be another copy.
-            ways.truncate(if is_replication_list(mapping.eid) { 1 } else { usize::MAX });
+            ways.truncate(if mapping.eid.is_replication_list() { 1 } else { usize::MAX });
             for Way { hops, fallbacks, share } in ways {
                 let Some(mut way) = Locator::via(hops) else { continue };
                 if way.has_loop() || way.path.len() > Locator::MAX_HOPS {
@@ -202,7 +202,7 @@ impl Walk<'_> {
                 }
             }
         }
-        if !is_replication_list(mapping.eid) {
+        if !mapping.eid.is_replication_list() {
             ranked.sort_by_key(|(rank, _)| *rank);
             ranked.truncate(Config::MAX_RLOCS);
         }

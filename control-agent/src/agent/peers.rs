@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 
 use ahash::{AHashMap, AHashSet};
 use ipnet::IpNet;
+use xtr_lisp::{Timed, TokenBucket};
 use xtr_model::channel::Command;
-use xtr_model::lisp::{Timed, TokenBucket, is_group, is_replication_list};
 use xtr_model::{Eid, EidAddress, Hop, Iid, Locator, Mapping, Rloc};
 
 use super::Agent;
@@ -208,7 +208,7 @@ fn default_route(iid: Iid) -> Eid {
 fn next_hops<'a>(mapping: &'a Mapping, own: &'a [Rloc]) -> impl Iterator<Item = Hop> + 'a {
     // A list's members get their copies whatever their state; only a path offers a choice.
     let has_choice = |locator: &&Locator| {
-        !is_replication_list(mapping.eid) || is_group(mapping.eid) && !locator.path.is_empty()
+        !mapping.eid.is_replication_list() || mapping.eid.is_group() && !locator.path.is_empty()
     };
     // The locators of a negative mapping are the PETRs, which are tracked by themselves.
     (mapping.locators.iter().filter(|_| mapping.action.is_none()))

@@ -1,17 +1,15 @@
 //! RLOC probes (RFC 9301 §7.1), and what follows from their answers and their silence.
 
-use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use rand::RngExt;
 use tracing::info;
+use xtr_lisp::{Route, encode_eid, source_for};
 use xtr_model::channel::Command;
-use xtr_model::lisp::{Route, encode_eid, is_group, source_for};
 use xtr_model::{Eid, Locator, Rloc};
-use xtr_wire::control::{Address, MapReply, MapRequest, Message, PORT};
+use xtr_wire::control::{Address, MapReply, MapRequest, Message};
 
 use super::answers::Answer;
-use super::cache::destination_of;
 use super::peers::{Origin, Probe, Verdict};
 use super::requests::Cause;
 use super::sync::Link;
@@ -80,7 +78,7 @@ impl Agent {
             eids: vec![encode_eid(probed_as(about.1, rloc), self.settings.mac_afi)],
             ..MapRequest::default()
         };
-        let route = Route { local, peer: SocketAddr::new(rloc, PORT) };
+        let route = Route::between(local, rloc);
         self.out.send(Counter::ProbesSent, route, Message::Request(request).to_bytes());
         if missed > 0 {
             self.request_echo(now, rloc);
@@ -238,5 +236,5 @@ impl Agent {
 
 /// The EID that a probe names. A pair of addresses is more than some peers can parse.
 fn probed_as(eid: Eid, rloc: Rloc) -> Eid {
-    if is_group(eid) { Eid::host(eid.iid, rloc) } else { destination_of(eid).unwrap_or(eid) }
+    if eid.is_group() { Eid::host(eid.iid, rloc) } else { eid.destination() }
 }

@@ -3,8 +3,8 @@
 use std::time::{Duration, Instant};
 
 use tracing::{info, warn};
+use xtr_lisp::{Timed, TokenBucket};
 use xtr_model::config::{AuthAlgorithm, MapServer};
-use xtr_model::lisp::{Timed, TokenBucket};
 use xtr_model::{Eid, MacAddr};
 use xtr_wire::control::reliable::Reason;
 use xtr_wire::control::{Authentication, PORT};
@@ -227,7 +227,7 @@ impl Registrar {
         let refresh = self.next_refresh(now, interval);
         let Some(registration) = self.registrations.get_mut(&eid) else { return };
         // A flood list asks for no Map-Notify; the list itself shows whether we are still on it.
-        let is_flood_list = eid == Eid::broadcast(eid.iid);
+        let is_flood_list = eid.is_flood_list();
         if is_flood_list && registration.confirmed {
             return self.registrations.reschedule(&eid, refresh);
         }
@@ -267,7 +267,7 @@ impl Registrar {
     /// What to check, if the server does not take some EID.
     pub fn trouble(&self) -> Option<Trouble> {
         let is_refused = |(eid, it): &(Eid, &Registration)| {
-            let overdue = it.tries >= PATIENT_TRIES && *eid != Eid::broadcast(eid.iid);
+            let overdue = it.tries >= PATIENT_TRIES && !eid.is_flood_list();
             overdue || it.rejection.is_some() || self.signs_with_other_key && !it.confirmed
         };
         self.trouble_with(self.registrations.iter().filter(is_refused).map(|(eid, _)| eid).min()?)

@@ -2,15 +2,12 @@
 
 use std::time::Instant;
 
-use xtr_model::lisp::is_replication_list;
+use xtr_lisp::RECORD_BYTES_PER_MESSAGE;
 use xtr_model::{Eid, Iid};
 use xtr_wire::control::{MapRegister, Message, Record};
 
 use super::registrar::{Registrar, Registration};
 use super::{Agent, Counter};
-
-/// With all headers, a message then fits IPv6's least MTU of 1,280 bytes.
-const RECORD_BYTES_PER_MESSAGE: usize = 1150;
 
 /// Records share a message only if they need the same flags and, on most servers, the same key.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -24,12 +21,12 @@ struct Batch {
 fn next_due(registrar: &Registrar, now: Instant) -> Option<(Eid, &Registration, Batch)> {
     let eid = registrar.registrations.due(now)?;
     let registration = registrar.registrations.get(&eid)?;
-    let merge = is_replication_list(eid);
+    let merge = eid.is_replication_list();
     // No ETR can answer for a merged list, and none can be found from a binding.
     let proxy_reply = registrar.server.proxy_reply || merge || registration.mac.is_some();
     // RFC 8378 §5.1.2 asks for none. But a group's member never sees the list, so it has no other
     // way to learn that its join was lost.
-    let want_notify = eid != Eid::broadcast(eid.iid);
+    let want_notify = !eid.is_flood_list();
     Some((eid, registration, Batch { iid: eid.iid, merge, proxy_reply, want_notify }))
 }
 

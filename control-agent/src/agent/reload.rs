@@ -4,8 +4,8 @@ use std::time::Instant;
 
 use ahash::AHashMap;
 use tracing::{info, warn};
+use xtr_lisp::TokenBucket;
 use xtr_model::config::Config;
-use xtr_model::lisp::{TokenBucket, is_replication_list};
 use xtr_model::{Eid, Iid, Locator, Rloc};
 
 use super::Agent;
@@ -159,7 +159,7 @@ impl Agent {
             changed.extend((old != new).then_some(eid));
         }
         changed.iter().for_each(|&eid| self.register(eid));
-        self.changes.note(now, changed.into_iter().filter(|&eid| !is_replication_list(eid)));
+        self.changes.note(now, changed.into_iter().filter(|&eid| !eid.is_replication_list()));
 
         for (&iid, (locators, version)) in &after.sites {
             let Some((old, old_version)) = before.sites.get(&iid) else { continue };

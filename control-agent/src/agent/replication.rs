@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use tracing::info;
-use xtr_model::lisp::MAX_REPLICAS;
+use xtr_lisp::MAX_REPLICAS;
 use xtr_model::{Eid, Locator, Mapping, Rloc};
 
 use super::Agent;

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use ahash::AHashMap;
 use rand::RngExt;
-use xtr_model::lisp::{Timed, TokenBucket, is_group, is_replication_list};
+use xtr_lisp::{Timed, TokenBucket};
 use xtr_model::views::Latencies;
 use xtr_model::{Eid, EidAddress, Flow};
 use xtr_wire::control::PORT;
@@ -137,9 +137,9 @@ impl Requests {
 impl Agent {
     pub(super) fn handle_miss(&mut self, now: Instant, eid: Eid, source: Option<IpAddr>) {
         self.out.count(Counter::Misses);
-        if is_group(eid) {
+        if eid.is_group() {
             self.recheck(now, eid, source);
-        } else if !is_replication_list(eid) && !self.database.is_here(eid) {
+        } else if !eid.is_replication_list() && !self.database.is_here(eid) {
             self.recheck(now, self.with_source(eid, source), source);
         }
     }
@@ -296,7 +296,7 @@ impl Agent {
         let subscribes = self.settings.subscribe
             && tries <= TRIES_TO_SUBSCRIBE
             && cause != Cause::Verify
-            && eid != Eid::broadcast(eid.iid);
+            && !eid.is_flood_list();
         let identity = self.settings.identity;
         let query = Query {
             source,

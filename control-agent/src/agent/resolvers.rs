@@ -4,8 +4,8 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use tracing::info;
+use xtr_lisp::source_for;
 use xtr_model::config::{MappingSystem, Scope};
-use xtr_model::lisp::source_for;
 use xtr_model::{Eid, Rloc};
 use xtr_wire::control::PORT;
 

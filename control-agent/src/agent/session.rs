@@ -8,9 +8,9 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use tracing::{debug, info};
+use xtr_lisp::{decode_eid, source_for};
 use xtr_model::config::Transport;
-use xtr_model::lisp::{decode_eid, source_for};
-use xtr_model::{Eid, EidAddress, Iid};
+use xtr_model::{Eid, Iid};
 use xtr_wire::control::reliable::{Body, Deframer, Frame};
 use xtr_wire::control::{Address, Prefix};
 
@@ -199,7 +199,7 @@ impl Agent {
                 }
             }
             Body::Mapping { record, .. } => match sent(&record.eid) {
-                Some((eid, true)) if eid != Eid::broadcast(eid.iid) => {}
+                Some((eid, true)) if !eid.is_flood_list() => {}
                 _ => self.handle_news(now, Some(index), &record, None),
             },
             Body::Error { code, kind, .. } => {
@@ -218,10 +218,7 @@ impl Agent {
 /// Whether a Refresh of this scope is for `eid`. Where it cannot be told, it is.
 fn is_refreshed(scope: u8, prefix: Option<&Prefix>, eid: Eid) -> bool {
     let Some(prefix) = prefix else { return true };
-    let is_ipv4 = |eid: Eid| match eid.address {
-        EidAddress::Ip(prefix) => Some(prefix.addr().is_ipv4()),
-        _ => None,
-    };
+    let is_ipv4 = |eid: Eid| eid.ip_prefix().map(|prefix| prefix.addr().is_ipv4());
     match (scope, decode_eid(prefix), &prefix.address) {
         (2, Some(named), _) => named.iid == eid.iid && is_ipv4(named) == is_ipv4(eid),
         (3, Some(named), _) => named.covers(&eid),

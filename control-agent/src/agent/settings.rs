@@ -61,13 +61,12 @@ impl Settings {
             ..Self::default()
         };
         let Some(mapping) = &config.mapping else { return alone };
-        let mac_48 = mapping.mac_afi == MacAfi::Mac48 as u16;
         Self {
             has_mapping_system: true,
             request_rate: mapping.request_rate,
             register_interval: mapping.register_interval,
             ttl_minutes: mapping.ttl_minutes,
-            mac_afi: if mac_48 { MacAfi::Mac48 } else { MacAfi::Ieee802 },
+            mac_afi: mapping.mac_afi,
             identity: XtrIdentity {
                 xtr_id: mapping.xtr_id.unwrap_or(default_xtr_id),
                 site_id: mapping.site_id,

@@ -3,8 +3,8 @@
 use std::time::{Duration, Instant};
 
 use rand::RngExt;
-use xtr_model::lisp::{
-    Timed, TokenBucket, decode_eid, decode_host, encode_eid, first_host, solicitation,
+use xtr_lisp::{
+    Timed, TokenBucket, TokenBuckets, decode_eid, decode_host, encode_eid, solicitation,
 };
 use xtr_model::{Eid, EidAddress, Rloc};
 use xtr_wire::control::{MapRequest, Message};
@@ -32,29 +32,24 @@ pub struct Solicitations {
     /// When an ITR was last solicited about a host, and for which of its moves.
     sent: Timed<(Eid, Rloc), (Instant, Option<u64>)>,
     pub rate: TokenBucket,
-    obeyed: Timed<Eid, TokenBucket>,
+    obeyed: TokenBuckets<Eid>,
     /// For each cached prefix, the lookups that peers may cause within it.
-    within: Timed<Eid, TokenBucket>,
+    within: TokenBuckets<Eid>,
 }
 
 impl Solicitations {
     pub fn new(now: Instant) -> Self {
-        let rate = SOLICITATIONS_PER_SECOND;
+        let (rate, within) = (SOLICITATIONS_PER_SECOND, OBEYED_WITHIN_A_PREFIX);
         Self {
             sent: Timed::with_limit(MAX_EIDS),
             rate: TokenBucket::per_second(now, rate, rate),
-            obeyed: Timed::with_limit(MAX_EIDS),
-            within: Timed::with_limit(MAX_EIDS),
+            obeyed: TokenBuckets::new(TokenBucket::new(now, OBEY_INTERVAL, OBEY_BURST), MAX_EIDS),
+            within: TokenBuckets::new(TokenBucket::per_second(now, within, within), MAX_EIDS),
         }
     }
 
     pub fn allows_within(&mut self, now: Instant, cached: Eid) -> bool {
-        self.within.expire(now);
-        let full = || TokenBucket::per_second(now, OBEYED_WITHIN_A_PREFIX, OBEYED_WITHIN_A_PREFIX);
-        let mut bucket = self.within.remove(&cached).unwrap_or_else(full);
-        let allowed = bucket.take(now);
-        self.within.insert(cached, now + Duration::from_secs(1), bucket);
-        allowed
+        self.within.take(now, cached)
     }
 }
 
@@ -107,7 +102,7 @@ impl Agent {
         // Senders differ in where they name the EID that changed.
         let in_record = request.eids.first().and_then(decode_eid);
         let as_source = decode_host(&request.source_eid);
-        let as_source = as_source.filter(|&eid| Some(eid) != in_record.map(first_host));
+        let as_source = as_source.filter(|&eid| Some(eid) != in_record.map(Eid::first_host));
         let trusted = self.resolvers.get(from).is_some() || self.registrar_at(from).is_some();
         let mut is_cached = false;
         for eid in in_record.into_iter().chain(as_source) {
@@ -120,7 +115,7 @@ impl Agent {
 
     /// Asks again for what we have cached of `changed`. Returns whether there is any.
     pub(super) fn look_again(&mut self, now: Instant, changed: Eid, trusted: bool) -> bool {
-        let host = first_host(changed);
+        let host = changed.first_host();
         // Within a subnet of ours, only what we know to be elsewhere can be meant.
         let own = self.database.longest_match(host).filter(|&own| self.database.is_here(own));
         let is_meant = |entry: &&Entry| {
@@ -154,10 +149,7 @@ impl Agent {
     }
 
     pub(super) fn obey(&mut self, now: Instant, eid: Eid, doubted: Eid) {
-        self.solicitations.obeyed.expire(now);
-        let bucket = self.solicitations.obeyed.remove(&eid);
-        let mut bucket = bucket.unwrap_or(TokenBucket::new(now, OBEY_INTERVAL, OBEY_BURST));
-        if bucket.take(now) {
+        if self.solicitations.obeyed.take(now, eid) {
             self.ask(now, eid, None, Cause::Solicited(doubted));
         } else {
             // Put off rather than lost: there may be no other SMR.
@@ -165,6 +157,5 @@ impl Agent {
             self.requests.rest_until(eid, now + OBEY_INTERVAL);
             self.ask(now, eid, None, Cause::Refresh(doubted));
         }
-        self.solicitations.obeyed.insert(eid, now + OBEY_INTERVAL * OBEY_BURST, bucket);
     }
 }

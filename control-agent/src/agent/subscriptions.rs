@@ -5,8 +5,8 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use rand::RngExt;
+use xtr_lisp::{Timed, TokenBucket};
 use xtr_model::Eid;
-use xtr_model::lisp::{Timed, TokenBucket, is_group};
 use xtr_wire::control::MapNotify;
 use xtr_wire::control::security::OneTimeKey;
 
@@ -118,7 +118,7 @@ impl Agent {
         }
         match take_best(&mut answers, asked) {
             // The host has come here since we subscribed.
-            Some(_) if self.database.is_here(asked) && !is_group(asked) => {}
+            Some(_) if self.database.is_here(asked) && !asked.is_group() => {}
             Some(best) => {
                 let before = std::mem::replace(&mut scope, self.apply(now, asked, best, answers));
                 // What the narrower answer leaves out is no longer known.

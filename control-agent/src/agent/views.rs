@@ -3,8 +3,8 @@
 
 use std::time::Instant;
 
+use xtr_lisp::source_for;
 use xtr_model::channel::{Command, Filter};
-use xtr_model::lisp::source_for;
 use xtr_model::views::{
     AgentCounters, AgentStatus, AwayRow, DatabaseRow, LocatorRow, MapCacheRow, MappingSource,
     RegistrationState, ServerRow,

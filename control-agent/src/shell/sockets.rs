@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use socket2::SockRef;
 use tokio::net::UdpSocket;
 use tracing::{error, info};
-use xtr_model::lisp::{MAX_DATAGRAM, Route, bind_control_port};
+use xtr_lisp::{MAX_DATAGRAM, Route, bind_control_port};
 use xtr_wire::control::PORT;
 
 use crate::agent::{Agent, Transmit};

@@ -7,8 +7,9 @@ use std::task::Context;
 use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
-use socket2::{Domain, Socket, TcpKeepalive, Type};
+use socket2::{TcpKeepalive, Type};
 use tokio::net::TcpStream;
+use xtr_lisp::control_socket;
 use xtr_wire::control::PORT;
 
 use super::drain;
@@ -17,8 +18,6 @@ use crate::agent::{Agent, StreamOrder};
 const READ_BYTES: usize = 64 * 1024;
 /// Holds a registration for each of the most local EIDs.
 const MAX_BACKLOG: usize = 256 << 20;
-/// DSCP CS6, as on the UDP sockets.
-const TRAFFIC_CLASS: u32 = 0xc0;
 
 #[derive(Default)]
 pub struct Streams(Vec<Stream>);
@@ -85,16 +84,11 @@ impl Streams {
 /// Keepalives are all that shows a dead server, or another one at an anycast address.
 fn connect(local: IpAddr, server: IpAddr, keepalive: Duration) -> io::Result<TcpStream> {
     let peer = SocketAddr::new(server, PORT);
-    let socket = Socket::new(Domain::for_address(peer), Type::STREAM, None)?;
-    match server {
-        IpAddr::V4(_) => socket.set_tos_v4(TRAFFIC_CLASS)?,
-        IpAddr::V6(_) => socket.set_tclass_v6(TRAFFIC_CLASS)?,
-    }
+    let socket = control_socket(peer, Type::STREAM)?;
     let between = (keepalive / 3).max(Duration::from_secs(1));
     socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(keepalive).with_interval(between))?;
     socket.set_tcp_user_timeout(Some(keepalive + 3 * between))?;
     socket.set_tcp_nodelay(true)?;
-    socket.set_nonblocking(true)?;
     socket.bind(&SocketAddr::new(local, 0).into())?;
     match socket.connect(&peer.into()) {
         Err(error) if error.raw_os_error() != Some(Errno::EINPROGRESS as i32) => Err(error),

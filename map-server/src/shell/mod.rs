@@ -14,8 +14,8 @@ use socket2::SockRef;
 use tokio::net::UdpSocket;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::{error, info};
+use xtr_lisp::{MAX_DATAGRAM, Route, bind_control_port};
 use xtr_model::config::MapServerConfig;
-use xtr_model::lisp::{MAX_DATAGRAM, Route, bind_control_port};
 use xtr_wire::control::PORT;
 
 use self::tcp::Connections;
@@ -26,20 +26,12 @@ const BATCH: usize = 256;
 const IDLE: Duration = Duration::from_secs(3600);
 
 /// Serves until SIGTERM or SIGINT. Each SIGHUP reads `path` again.
-pub fn run_reloading(config: MapServerConfig, path: &Path) -> anyhow::Result<()> {
-    block_on(serve(config, Some(path)))
+pub fn run(config: MapServerConfig, path: &Path) -> anyhow::Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    runtime.block_on(serve(config, path))
 }
 
-/// As [`run_reloading`], for a configuration that has no file.
-pub fn run(config: MapServerConfig) -> anyhow::Result<()> {
-    block_on(serve(config, None))
-}
-
-fn block_on(task: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(task)
-}
-
-async fn serve(config: MapServerConfig, path: Option<&Path>) -> anyhow::Result<()> {
+async fn serve(config: MapServerConfig, path: &Path) -> anyhow::Result<()> {
     let mut hangup = signal(SignalKind::hangup())?;
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
@@ -60,7 +52,7 @@ async fn serve(config: MapServerConfig, path: Option<&Path>) -> anyhow::Result<(
         tokio::select! {
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
-            _ = hangup.recv() => path.into_iter().for_each(|path| reload(&mut server, path)),
+            _ = hangup.recv() => reload(&mut server, path),
             Some(event) = connections.events.recv() => {
                 connections.handle(Instant::now(), &mut server, event);
             }

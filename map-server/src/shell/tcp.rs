@@ -6,13 +6,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ahash::AHashMap;
-use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
+use socket2::{SockRef, TcpKeepalive, Type};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::task::AbortHandle;
 use tracing::warn;
-use xtr_model::lisp::Route;
+use xtr_lisp::{Route, control_socket};
 use xtr_wire::control::PORT;
 
 use crate::{Server, StreamOutput};
@@ -61,7 +61,7 @@ impl Drop for Connection {
 }
 
 pub struct Connections {
-    open: AHashMap<(IpAddr, SocketAddr), Connection>,
+    open: AHashMap<Route, Connection>,
     sender: mpsc::Sender<Event>,
     pub events: mpsc::Receiver<Event>,
 }
@@ -74,12 +74,8 @@ impl Connections {
 
     pub fn listen(&self, local: IpAddr) -> io::Result<()> {
         let address = SocketAddr::new(local, PORT);
-        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
-        if local.is_ipv6() {
-            socket.set_only_v6(true)?;
-        }
+        let socket = control_socket(address, Type::STREAM)?;
         socket.set_reuse_address(true)?;
-        socket.set_nonblocking(true)?;
         socket.bind(&address.into())?;
         socket.listen(BACKLOG)?;
         tokio::spawn(accept(TcpListener::from_std(socket.into())?, local, self.sender.clone()));
@@ -93,7 +89,7 @@ impl Connections {
                 let task = tokio::spawn(carry(route, stream, queued, self.sender.clone()));
                 let (room, task) =
                     (Arc::new(Semaphore::new(MAX_UNSENT_BYTES)), task.abort_handle());
-                self.open.insert((route.local, route.peer), Connection { chunks, room, task });
+                self.open.insert(route, Connection { chunks, room, task });
             }
             // A reset, as from a port that is closed.
             Event::Accepted(_, stream) => {
@@ -106,7 +102,7 @@ impl Connections {
 
     pub fn flush(&mut self, now: Instant, server: &mut Server) {
         while let Some((route, output)) = server.poll_stream() {
-            let Some(connection) = self.open.get(&(route.local, route.peer)) else { continue };
+            let Some(connection) = self.open.get(&route) else { continue };
             let StreamOutput::Data(bytes) = output else {
                 self.end(now, server, route);
                 continue;
@@ -119,7 +115,7 @@ impl Connections {
     }
 
     fn end(&mut self, now: Instant, server: &mut Server, route: Route) {
-        self.open.remove(&(route.local, route.peer));
+        self.open.remove(&route);
         server.handle_disconnect(now, route);
     }
 }

@@ -3,9 +3,9 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
+pub use xtr_lisp::*;
 use xtr_map_server::Server;
 use xtr_model::config::MapServerConfig;
-pub use xtr_model::lisp::*;
 pub use xtr_model::{Eid, Hop, Iid, Locator};
 pub use xtr_wire::control::*;
 

@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use ipnet::IpNet;
+use xtr_wire::control::MacAfi;
 
 use super::Secret;
 use crate::Iid;
@@ -23,7 +24,7 @@ pub struct MappingSystem {
     /// `ttl`: the minutes for which others may cache our EIDs; 1,440 by default.
     pub ttl_minutes: u32,
     /// `mac-afi`: the address family of MAC EIDs, 6 (the default) or 16389.
-    pub mac_afi: u16,
+    pub mac_afi: MacAfi,
     /// `xtr-id`; by default a random one, kept in the run directory.
     pub xtr_id: Option<u128>,
     /// `site-id`

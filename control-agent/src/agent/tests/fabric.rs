@@ -250,7 +250,7 @@ impl Fabric {
             panic!("no reply");
         };
         assert_eq!((to, reply.nonce, reply.records.len()), (stranger, 7, 1));
-        (xtr_model::lisp::decode_mapping(&reply.records[0]).unwrap(), reply.records[0].ttl_minutes)
+        (xtr_lisp::decode_mapping(&reply.records[0]).unwrap(), reply.records[0].ttl_minutes)
     }
 
     pub fn registered_at(&mut self, eid: Eid) -> Vec<IpAddr> {

@@ -46,7 +46,7 @@ fn converges(seed: u64, settings: &[(&str, &str)]) {
         priority = random.random_range(1..200);
         fabric.reload(D, &[settings, &[(IN_VRF, &format!("priority = {priority}"))]].concat());
         if fabric.lookup(A, prefix).is_none_or(|mapping| mapping.action.is_some()) {
-            fabric.miss(A, first_host(prefix));
+            fabric.miss(A, prefix.first_host());
         }
         (0..20).for_each(|_| send_packets(&mut fabric, &hosts, places));
     }
@@ -113,12 +113,12 @@ fn clearing_takes_only_what_the_filter_names_and_the_next_miss_asks_at_once() {
     let [prefix, other] = ["10.1.9.0/24", "10.1.0.7"].map(routed);
     for eid in [prefix, other] {
         fabric.up(B, eid);
-        fabric.miss(A, first_host(eid));
+        fabric.miss(A, eid.first_host());
     }
-    let filter = Filter { eid: Some(first_host(prefix).address), ..Filter::default() };
+    let filter = Filter { eid: Some(prefix.first_host().address), ..Filter::default() };
     assert_eq!(fabric.nodes[A].agent.clear_cache(fabric.now, filter), 1);
     fabric.settle();
     assert_eq!((fabric.cached(A), fabric.lookup(A, prefix)), (vec![other], None));
-    fabric.miss(A, first_host(prefix));
+    fabric.miss(A, prefix.first_host());
     assert_eq!(fabric.next_hops(A, prefix), [rloc(B)]);
 }

@@ -1,6 +1,6 @@
 //! Genuine messages at the wrong time or place, and requests in another node's name.
 
-use xtr_model::lisp::solicitation;
+use xtr_lisp::solicitation;
 
 use super::*;
 

@@ -206,9 +206,9 @@ fn a_border_does_not_pass_its_own_prefix_to_another_but_a_shared_subnet_is_reach
     for (prefix, expected) in [(outside(), vec![]), (routed("10.1.0.0/24"), vec![rloc(C)])] {
         let mut fabric = Fabric::new();
         [B, C].into_iter().for_each(|node| fabric.up(node, prefix));
-        fabric.miss(B, first_host(prefix));
-        assert!(fabric.lookup(B, first_host(prefix)).is_some());
-        assert_eq!(fabric.next_hops(B, first_host(prefix)), expected);
+        fabric.miss(B, prefix.first_host());
+        assert!(fabric.lookup(B, prefix.first_host()).is_some());
+        assert_eq!(fabric.next_hops(B, prefix.first_host()), expected);
     }
 }
 

@@ -119,7 +119,7 @@ fn smrs_repeat_once_a_second_and_the_away_entry_expires() {
     let mut fabric = settled(host);
     for eid in [routed("10.1.5.0/24"), behind_c] {
         fabric.up(C, eid);
-        fabric.miss(A, first_host(eid));
+        fabric.miss(A, eid.first_host());
     }
     fabric.up(B, host);
     fabric.wire.clear();
@@ -189,7 +189,7 @@ fn the_smrs_that_a_flooded_unknown_mac_draws_do_not_delay_its_discovery() {
 fn an_smr_beyond_the_allowance_is_obeyed_later() {
     let host = hosts()[0];
     let mut fabric = settled(host);
-    let smr = xtr_model::lisp::solicitation(host, rloc(A), 0, MacAfi::Ieee802);
+    let smr = xtr_lisp::solicitation(host, rloc(A), 0, MacAfi::Ieee802);
     (0..15)
         .for_each(|_| fabric.inject(rloc(A), rloc(C), &Message::Request(smr.clone()).to_bytes()));
     fabric.up(B, host);

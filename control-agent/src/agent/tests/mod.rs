@@ -25,8 +25,8 @@ mod subscriptions;
 use std::net::IpAddr;
 use std::time::Duration;
 
+use xtr_lisp::{encode_eid, rloc_locator};
 use xtr_model::channel::Event;
-use xtr_model::lisp::{encode_eid, first_host, rloc_locator};
 use xtr_model::views::RegistrationState;
 use xtr_model::{Eid, Hop, Iid, Locator, MacAddr, Mapping, NegativeAction};
 use xtr_wire::control::*;

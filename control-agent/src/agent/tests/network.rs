@@ -7,8 +7,8 @@ use std::time::Instant;
 
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
+use xtr_lisp::Route;
 use xtr_map_server::StreamOutput;
-use xtr_model::lisp::Route;
 
 use super::*;
 use crate::agent::StreamOrder;

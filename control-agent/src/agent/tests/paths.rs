@@ -1,6 +1,6 @@
 //! Explicit paths, source/destination EIDs and routed multicast.
 
-use xtr_model::lisp::encode_locator;
+use xtr_lisp::encode_locator;
 
 use super::*;
 

@@ -1,6 +1,6 @@
 //! The habits of other implementations.
 
-use xtr_model::lisp::solicitation;
+use xtr_lisp::solicitation;
 
 use super::*;
 

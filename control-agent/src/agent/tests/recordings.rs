@@ -7,7 +7,7 @@
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use xtr_model::lisp::{decode_eid, decode_mapping, rlocs_in};
+use xtr_lisp::{decode_eid, decode_mapping, rlocs_in};
 
 use super::dissection::has_tshark;
 use super::*;
@@ -60,7 +60,7 @@ fn with_nonce(bytes: &[u8], nonce: u64) -> Vec<u8> {
 fn assert_is_installed(place: &str, bytes: &[u8], first: &Record, keys: &str) {
     let expected = decode_mapping(first).unwrap();
     let mut fabric = Fabric::with(IN_MAPPING, keys).without_server();
-    fabric.miss(A, first_host(expected.eid));
+    fabric.miss(A, expected.eid.first_host());
     let nonce = fabric.requests()[0].1.nonce;
     fabric.inject(SERVER, rloc(A), &with_nonce(bytes, nonce));
     let installed = fabric.nodes[A].installed.get(&expected.eid);
@@ -73,7 +73,7 @@ fn assert_proves_reachability(place: &str, bytes: &[u8], probed: &Record) {
     let (eid, peers) = (decode_eid(&probed.eid).unwrap(), [rloc(B)]);
     let mut fabric = Fabric::new();
     fabric.loses = |_| true;
-    fabric.miss(A, first_host(eid));
+    fabric.miss(A, eid.first_host());
     fabric.answer(vec![record(eid, 10, &peers)]);
     let Message::Request(probe) = &fabric.probes[0].message else { panic!("no probe") };
     fabric.inject(rloc(B), rloc(A), &with_nonce(bytes, probe.nonce));

@@ -34,7 +34,7 @@ fn a_fresh_forwarder_gets_its_mappings_and_hosts_back_and_only_what_it_refuses_i
     fabric.up(A, kept);
     let mut after = |wait| {
         fabric.run(seconds(wait));
-        [kept, refused, route].map(|eid| fabric.registered_at(first_host(eid)) == [rloc(A)])
+        [kept, refused, route].map(|eid| fabric.registered_at(eid.first_host()) == [rloc(A)])
     };
     assert_eq!([2, 1, 12].map(&mut after), [[true; 3], [true, false, true], [true, false, false]]);
 }

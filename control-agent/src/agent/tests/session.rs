@@ -22,7 +22,7 @@ fn streamed(fabric: &mut Fabric) -> Vec<Eid> {
         let Body::Registration(bytes) = frame.body else { panic!("{frame:?}") };
         let Ok(Message::Register(register)) = Message::parse(&bytes) else { panic!("{bytes:?}") };
         assert!(register.records.len() == 1 && verify(&bytes, KEY));
-        xtr_model::lisp::decode_eid(&register.records[0].eid).unwrap()
+        xtr_lisp::decode_eid(&register.records[0].eid).unwrap()
     };
     std::iter::from_fn(|| input.next_frame().unwrap()).map(eid).collect()
 }

@@ -55,9 +55,10 @@ pub fn read(file: Table, instances: &mut Instances) -> Result<()> {
 
 fn carrier(field: Field, vrfs: &[Field], instances: &Instances) -> Result<usize> {
     let carrier = instances.vrf_named(field)?;
-    let mut routed = instances.segments.iter().filter_map(|segment| segment.routing.as_ref());
     // Its hosts could otherwise put packets into any other instance.
-    if routed.any(|routing| routing.vrf == carrier) || vrfs[carrier].child("carrier").is_some() {
+    if instances.routings().any(|routing| routing.vrf == carrier)
+        || vrfs[carrier].child("carrier").is_some()
+    {
         let cause = "a carrier may have no segment, and no `carrier` of its own";
         return Err(field.error(cause, "name a [[vrf]] that is used for nothing else"));
     }
@@ -116,7 +117,8 @@ fn handoff_gateways<'i>(
     instances: &'i Instances,
     vrf: usize,
 ) -> impl Iterator<Item = &'i ipnet::IpNet> {
-    (instances.segments.iter().filter_map(|segment| segment.routing.as_ref()))
+    instances
+        .routings()
         .filter(move |routing| routing.handoff && routing.vrf == vrf)
         .flat_map(|routing| &routing.gateways)
 }

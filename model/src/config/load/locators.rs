@@ -3,12 +3,7 @@
 use super::reader::{Claims, Field};
 use super::{Result, values};
 use crate::config::Config;
-use crate::{Eid, EidAddress, Hop, Locator, Rloc};
-
-/// Whether each of this EID's locators gets a copy.
-pub fn is_list(eid: Eid) -> bool {
-    matches!(eid.address, EidAddress::Flow(flow) if flow.is_multicast())
-}
+use crate::{Hop, Locator, Rloc};
 
 /// In a replication list, an address may be an underlay multicast group.
 pub fn read(list: Field, is_list: bool) -> Result<Vec<Locator>> {
@@ -24,7 +19,7 @@ pub fn read(list: Field, is_list: bool) -> Result<Vec<Locator>> {
     Ok(locators)
 }
 
-fn address(field: Field, is_list: bool) -> Result<Rloc> {
+pub fn address(field: Field, is_list: bool) -> Result<Rloc> {
     match values::address(field)? {
         group if is_list && group.is_multicast() => Ok(group),
         _ => values::unicast(field),

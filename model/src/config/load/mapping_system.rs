@@ -3,6 +3,8 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use xtr_wire::control::MacAfi;
+
 use super::reader::{Claims, Field, Table};
 use super::{Result, values};
 use crate::config::{
@@ -64,7 +66,7 @@ pub fn read(field: Field) -> Result<MappingSystem> {
         request_rate: table.number("request-rate", 1..=1_000_000, 1000)?,
         register_interval: values::seconds(table, "register-interval", 60)?,
         ttl_minutes: table.number("ttl", 1..=YEAR_MINUTES, 1440)?,
-        mac_afi: table.optional("mac-afi", mac_afi)?.unwrap_or(6),
+        mac_afi: table.optional("mac-afi", mac_afi)?.unwrap_or_default(),
         xtr_id: table.optional("xtr-id", xtr_id)?,
         site_id: table.number("site-id", 0..=i64::MAX.unsigned_abs(), 0)?,
         subscribe: table.flag("subscribe", false)?,
@@ -124,9 +126,10 @@ fn xtr_id(field: Field) -> Result<u128> {
     })
 }
 
-fn mac_afi(field: Field) -> Result<u16> {
+fn mac_afi(field: Field) -> Result<MacAfi> {
     match field.number(0..=u16::MAX)? {
-        afi @ (6 | 16_389) => Ok(afi),
+        6 => Ok(MacAfi::Ieee802),
+        16_389 => Ok(MacAfi::Mac48),
         afi => {
             Err(field.error(format!("AFI {afi} is not one for MAC addresses"), "use 6 or 16389"))
         }

@@ -18,7 +18,7 @@ pub fn statics(file: Table, underlay: &Underlay, instances: &Instances) -> Resul
             table.refuse_without(&["router-mac"], "a prefix as the `eid`")?;
         }
         let list = table.require("rlocs", "[\"192.0.2.2\"]")?;
-        let locators = locators::read(list, locators::is_list(eid))?;
+        let locators = locators::read(list, eid.is_group())?;
         check_remote(list, &locators, underlay, instances.has_mapping)?;
         let mac = table.optional("router-mac", values::station_mac)?;
         statics.push(Mapping { mac, ..Mapping::positive(eid, locators) });
@@ -43,8 +43,7 @@ pub fn database(
             let cause = "a MAC is registered when it is seen, not from the file";
             return Err(entry.error(cause, "give a prefix of a [[vrf]]"));
         }
-        let locators =
-            table.optional("rlocs", |list| locators::read(list, locators::is_list(eid)))?;
+        let locators = table.optional("rlocs", |list| locators::read(list, eid.is_group()))?;
         database.push(Mapping::positive(eid, locators.unwrap_or_default()));
     }
     Ok(database)

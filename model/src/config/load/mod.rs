@@ -12,10 +12,12 @@ mod mappings;
 mod node;
 mod policy;
 mod reader;
+mod segment;
 #[cfg(test)]
 mod tests;
 mod text;
 mod values;
+mod vrf;
 
 use std::path::{Path, PathBuf};
 

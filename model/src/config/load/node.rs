@@ -6,7 +6,9 @@ use std::path::PathBuf;
 
 use super::instances::Instances;
 use super::reader::{Claims, Field, Table};
-use super::{Result, border, is_for_map_server, mapping_system, mappings, policy, values};
+use super::{
+    Result, border, is_for_map_server, mapping_system, mappings, policy, segment, values, vrf,
+};
 use crate::channel;
 use crate::config::{
     Config, LogFormat, PollMode, Port, UdpPorts, Underlay, Workers, XdpModeChoice,
@@ -38,7 +40,6 @@ const MAX_CPU: usize = 1023;
 const MAX_GROUPS: usize = 255;
 const MAX_ALLOWED: usize = 4096;
 const MAX_HOSTS_ON_PORT: u32 = 1 << 17;
-const LISP_CONTROL_PORT: u16 = 4342;
 
 pub fn read(root: Field) -> Result<Config> {
     let run_dir = read_run_dir(root)?;
@@ -48,7 +49,10 @@ pub fn read(root: Field) -> Result<Config> {
     })?)?;
     let workers = file.optional("workers", workers)?.unwrap_or_default();
     let mapping = file.optional("mapping", mapping_system::read)?;
-    let mut instances = Instances::read(file, mapping.as_ref())?;
+    let mut instances = Instances::new(mapping.is_some());
+    let resolves = mapping.as_ref().is_some_and(|mapping| !mapping.resolvers.is_empty());
+    vrf::read(file, &mut instances, resolves)?;
+    segment::read(file, &mut instances)?;
     border::read(file, &mut instances)?;
     let ports = ports(file, &underlay, &instances)?;
     let statics = mappings::statics(file, &underlay, &instances)?;
@@ -158,7 +162,7 @@ fn udp_ports(table: Table) -> Result<UdpPorts> {
         ("vxlan-port", ports.vxlan),
         ("vxlan-gpe-port", ports.vxlan_gpe),
         ("lisp-port", ports.lisp),
-        ("LISP control messages", LISP_CONTROL_PORT),
+        ("LISP control messages", xtr_wire::control::PORT),
     ];
     for (key, port) in uses {
         let rival = uses.iter().find(|&&(other, used)| other != key && used == port);

@@ -68,7 +68,10 @@ fn what_is_left_out_gets_its_default() {
     let server = &mapping.servers[0];
     assert_eq!((&mapping.resolvers[..], server.address), (&[address][..], address));
     assert_eq!((&server.key, server.auth, server.proxy_reply), (&Secret::new(KEY), auth, true));
-    assert_eq!((mapping.request_rate, mapping.ttl_minutes, mapping.mac_afi), (1000, 1440, 6));
+    assert_eq!(
+        (mapping.request_rate, mapping.ttl_minutes, mapping.mac_afi as u16),
+        (1000, 1440, 6)
+    );
     assert_eq!(mapping.register_interval, Duration::from_secs(60));
     let instance = config.vrfs[0].instance;
     assert_eq!((instance.vni.get(), instance.dont_learn), (100, true));

@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use super::reader::{Field, Table};
 use super::{Result, text};
 use crate::config::Secret;
-use crate::{EidAddress, Iid, MacAddr, Sgt};
+use crate::{EidAddress, Iid, MacAddr, Sgt, is_unicast};
 
 const MAX_KEY_LENGTH: usize = 1024;
 const MAX_NAME_LENGTH: usize = 64;
@@ -57,10 +57,6 @@ pub fn address(field: Field) -> Result<IpAddr> {
         };
         field.error(format!("{text:?} is not an IP address"), fix)
     })
-}
-
-pub fn is_unicast(address: IpAddr) -> bool {
-    !address.is_multicast() && !address.is_unspecified() && address != Ipv4Addr::BROADCAST
 }
 
 pub fn unicast(field: Field) -> Result<IpAddr> {

@@ -1,7 +1,7 @@
+use xtr_model::{Hop, Iid, Locator};
 use xtr_wire::control::{LocatorRecord, PathHop, Prefix, Record};
 
 use super::*;
-use crate::{Hop, Iid, Locator};
 
 fn eid(iid: u32, text: &str) -> Eid {
     Eid { iid: Iid(iid), address: text.parse().unwrap() }
@@ -34,7 +34,7 @@ fn every_kind_of_eid_reads_back() {
             let prefix = encode_eid(eid, MacAfi::Mac48);
             assert_eq!(decode_eid(&prefix), Some(eid));
             let multicast_info = matches!(prefix.address, Address::Multicast { .. });
-            assert_eq!(multicast_info, is_replication_list(eid), "{eid}");
+            assert_eq!(multicast_info, eid.is_replication_list(), "{eid}");
         }
     }
 }

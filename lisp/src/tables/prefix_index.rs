@@ -3,8 +3,7 @@
 use ahash::AHashMap;
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixSet;
-
-use crate::{Eid, EidAddress, Iid};
+use xtr_model::{Eid, EidAddress, Iid};
 
 /// A set of IP prefixes for each instance. MACs do not nest, and are ignored.
 #[derive(Default)]
@@ -50,7 +49,7 @@ impl PrefixIndex {
 
     /// Whether a longer prefix lies inside `eid`.
     pub fn has_more_specific(&self, eid: Eid) -> bool {
-        !super::is_host(eid) && self.inside(eid).any(|found| found != eid)
+        !eid.is_host() && self.inside(eid).any(|found| found != eid)
     }
 
     fn instance(&self, eid: Eid) -> Option<(&JointPrefixSet<IpNet>, IpNet)> {

@@ -1,40 +1,12 @@
 //! EIDs, to and from their wire form.
 
 use ipnet::IpNet;
-use xtr_wire::control::{Address, MacAfi, Prefix, Record};
-
-use crate::{Eid, EidAddress, Flow, Iid, MacAddr};
+use xtr_model::{Eid, EidAddress, Flow, Iid, MacAddr};
+use xtr_wire::control::{Address, MacAfi, Prefix};
 
 const MAC_BITS: u8 = 48;
 /// Open Overlay Router refuses an instance ID with any other mask length.
 const IID_MASK_LEN: u8 = 32;
-
-/// Whether each of its locators gets a copy: a bridged segment's flood list, or a group.
-pub fn is_replication_list(eid: Eid) -> bool {
-    eid == Eid::broadcast(eid.iid) || is_group(eid)
-}
-
-/// Whether this is a routed (S,G) or (*,G).
-pub fn is_group(eid: Eid) -> bool {
-    matches!(eid.address, EidAddress::Flow(flow) if flow.is_multicast())
-}
-
-/// Whether this names one station, and so can move.
-pub fn is_host(eid: Eid) -> bool {
-    match eid.address {
-        EidAddress::Ip(prefix) => prefix.prefix_len() == prefix.max_prefix_len(),
-        EidAddress::Mac(mac) => !mac.is_group(),
-        EidAddress::Flow(_) => false,
-    }
-}
-
-/// The lowest address of a prefix. Any other EID stays as it is.
-pub fn first_host(eid: Eid) -> Eid {
-    match eid.address {
-        EidAddress::Ip(prefix) => Eid::host(eid.iid, prefix.network()),
-        EidAddress::Mac(_) | EidAddress::Flow(_) => eid,
-    }
-}
 
 pub fn encode_eid(eid: Eid, mac_afi: MacAfi) -> Prefix {
     let Iid(iid) = eid.iid;
@@ -77,7 +49,7 @@ pub fn decode_eid(prefix: &Prefix) -> Option<Eid> {
             Some(Eid::prefix(host.iid, IpNet::new(address.addr(), prefix.length).ok()?))
         }
         EidAddress::Mac(_) => {
-            (prefix.length == MAC_BITS || is_replication_list(host)).then_some(host)
+            (prefix.length == MAC_BITS || host.is_replication_list()).then_some(host)
         }
         // It has lengths of its own.
         EidAddress::Flow(_) => Some(host),
@@ -95,7 +67,7 @@ pub fn decode_host(address: &Address) -> Option<Eid> {
         }
         Address::Multicast { iid, source_len, group_len, source, group } => {
             decode_flow(Iid(*iid), (source, *source_len), (group, *group_len))
-                .filter(|&eid| is_group(eid))
+                .filter(|&eid| eid.is_group())
         }
         Address::SourceDest { source_len, destination_len, source, destination } => {
             decode_flow(iid, (source, *source_len), (destination, *destination_len))
@@ -135,21 +107,4 @@ pub fn mac_afi_of(address: &Address) -> MacAfi {
         }
         _ => MacAfi::default(),
     }
-}
-
-/// Cuts each record of a LISP-SEC reply down to what the Map-Server vouched for, and drops those
-/// that lie outside it (RFC 9303 §6.9).
-pub fn keep_vouched(records: Vec<Record>, vouched: &[Prefix]) -> Vec<Record> {
-    let allowed: Vec<_> =
-        vouched.iter().filter_map(|prefix| Some((decode_eid(prefix)?, prefix))).collect();
-    let mut kept = Vec::new();
-    for record in records {
-        let Some(claimed) = decode_eid(&record.eid) else { continue };
-        if allowed.iter().any(|(eid, _)| eid.covers(&claimed)) {
-            kept.push(record);
-        } else if let Some(&(_, part)) = allowed.iter().find(|(eid, _)| claimed.covers(eid)) {
-            kept.push(Record { eid: part.clone(), ..record });
-        }
-    }
-    kept
 }

@@ -1,11 +1,10 @@
 //! Locators and mappings, to and from their wire form.
 
-use std::net::IpAddr;
-
+use ahash::AHashSet;
+use xtr_model::{Hop, Locator, MacAddr, Mapping, NegativeAction, Rloc, is_unicast};
 use xtr_wire::control::{Action, Address, LocatorRecord, MacAfi, PathHop, Record, Replica};
 
-use super::{decode_eid, is_replication_list};
-use crate::{Hop, Locator, MacAddr, Mapping, NegativeAction, Rloc};
+use super::decode_eid;
 
 /// The most members of a replication list.
 pub const MAX_REPLICAS: usize = 512;
@@ -67,12 +66,7 @@ pub fn binding_locator(mac: MacAddr, mac_afi: MacAfi) -> LocatorRecord {
     }
 }
 
-/// The locator of a replication list (RFC 8378 §5.1.2).
-pub fn replication_locator(members: impl IntoIterator<Item = Rloc>) -> LocatorRecord {
-    member_locator(&members.into_iter().map(Locator::new).collect::<Vec<_>>())
-}
-
-/// As [`replication_locator`], for members that may be paths.
+/// The locator of a replication list (RFC 8378 §5.1.2). Its members may be paths.
 pub fn member_locator(members: &[Locator]) -> LocatorRecord {
     let replica = |member| Replica { level: RECEIVER_LEVEL, address: encode_way(member) };
     LocatorRecord {
@@ -108,6 +102,23 @@ pub fn rlocs_in<'a>(locators: impl IntoIterator<Item = &'a LocatorRecord>) -> Ve
     rlocs
 }
 
+/// Every path among these locators and their replication lists, be it usable or not.
+pub fn paths_in(locators: &[LocatorRecord]) -> Vec<&[PathHop]> {
+    fn gather<'a>(address: &'a Address, paths: &mut Vec<&'a [PathHop]>) {
+        paths.extend(address.path());
+        address.replicas().into_iter().flatten().for_each(|one| gather(&one.address, paths));
+    }
+    let mut paths = Vec::new();
+    locators.iter().for_each(|locator| gather(&locator.address, &mut paths));
+    paths
+}
+
+/// Whether a path names an RLOC twice (draft-ietf-lisp-te §5.4).
+pub fn has_loop(path: &[PathHop]) -> bool {
+    let mut visited = AHashSet::new();
+    path.iter().any(|hop| !visited.insert(&hop.address))
+}
+
 /// What a record tells a forwarder. Locators that cannot be tunnelled to, such as a path with a
 /// loop, are left out, so a positive mapping may have none.
 pub fn decode_mapping(record: &Record) -> Option<Mapping> {
@@ -115,7 +126,7 @@ pub fn decode_mapping(record: &Record) -> Option<Mapping> {
     if record.locators.is_empty() {
         return Some(Mapping::negative(eid, decode_action(record.action)));
     }
-    if is_replication_list(eid) {
+    if eid.is_replication_list() {
         let mut members = members_in(&record.locators);
         members.retain(|member| member.hops().all(|hop| !hop.address.is_unspecified()));
         members.truncate(MAX_REPLICAS);
@@ -149,9 +160,4 @@ fn decode_action(action: Action) -> NegativeAction {
         // Also the private codes, whose known use is "not registered yet".
         _ => NegativeAction::SendMapRequest,
     }
-}
-
-pub(super) fn is_unicast(address: IpAddr) -> bool {
-    let broadcast = matches!(address, IpAddr::V4(address) if address.is_broadcast());
-    !(broadcast || address.is_unspecified() || address.is_multicast())
 }
