@@ -1,25 +1,24 @@
 //! A small LISP Map-Server and Map-Resolver.
 //!
 //! [`Server`] takes messages and the time, and owns no socket; [`run`] is the loop around it.
+//! Start at `server`, which hands each message on:
+//!
+//! | module | job |
+//! |---|---|
+//! | `mappings` | what is registered, what may be, and so the answer for an EID |
+//! | `registering` | Map-Registers, which change the mappings |
+//! | `resolve` | Map-Requests, which read them |
+//! | `news` | tells nodes that a mapping has changed |
 
-mod answers;
-mod changes;
-mod flows;
 mod limiter;
-mod notices;
-mod refusal;
-mod register;
-mod registry;
+mod mappings;
+mod news;
+mod registering;
 mod reload;
-mod replay;
 mod resolve;
 mod server;
-mod sessions;
 mod shell;
-mod sites;
-mod subscriptions;
-mod watchers;
 
+pub use registering::sessions::StreamOutput;
 pub use server::Server;
-pub use sessions::StreamOutput;
 pub use shell::run;

@@ -22,9 +22,7 @@ impl Server {
         let old = std::mem::replace(&mut self.sites, sites);
         self.registration_timeout = config.registration_timeout;
         self.reliable_transport = config.reliable_transport;
-        self.reply_limiter = Limiter::new(now, config.reply_rate);
-        self.third_party_limiter = Limiter::new(now, config.reply_rate);
-        self.signed_limiter = Limiter::new(now, config.reply_rate);
+        self.limiter = Limiter::new(now, config.reply_rate);
 
         for eid in self.registry.eids() {
             let allowed: Vec<_> = self.sites.allowed_to_register(eid).collect();

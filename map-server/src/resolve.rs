@@ -10,11 +10,13 @@ use xtr_wire::control::{
     Action, Address, Encapsulated, MacAfi, MapReply, MapRequest, Message, PORT, Record,
 };
 
-use crate::answers::{Answer, UNREGISTERED_TTL_MINUTES};
-use crate::registry::Registrant;
+use crate::limiter::Allowance;
+use crate::mappings::answers::{Answer, UNREGISTERED_TTL_MINUTES};
+use crate::mappings::registry::Registrant;
+use crate::news::Interest;
+use crate::news::publishing::Wish;
+use crate::news::watchers::Role;
 use crate::server::Server;
-use crate::subscriptions::Wish;
-use crate::watchers::{Interest, Role};
 
 /// Keeps a reply from being far larger than its request.
 const MAX_RECORDS: usize = 16;
@@ -94,7 +96,8 @@ impl Server {
                     None => self.count("ignored-no-itr-rloc"),
                 }
             }
-        } else if self.limiter_for(lookup.is_direct()).take(now, back.peer.ip()) {
+        } else if self.limiter.take(now, Allowance::for_request(lookup.is_direct()), back.peer.ip())
+        {
             self.look_up(now, &lookup, eids);
         } else {
             self.count("dropped-rate-limit");
@@ -155,7 +158,7 @@ impl Server {
             } else if let Some((etr, bytes)) =
                 etr_answers.then(|| self.pass_on(lookup, &answer)).flatten()
             {
-                return match self.third_party_limiter.take(now, etr.peer.ip()) {
+                return match self.limiter.take(now, Allowance::ThirdParty, etr.peer.ip()) {
                     true => self.send("requests-forwarded", etr, bytes),
                     false => self.count("dropped-rate-limit"),
                 };

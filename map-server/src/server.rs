@@ -12,12 +12,13 @@ use xtr_model::config::MapServerConfig;
 use xtr_wire::control::{MapNotify, Message, Record, verify};
 
 use crate::limiter::Limiter;
-use crate::notices::{Contact, MAX_NOTICES, Notice};
-use crate::registry::Registry;
-use crate::replay::Replays;
-use crate::sessions::Sessions;
-use crate::sites::Sites;
-use crate::watchers::Watchers;
+use crate::mappings::contact::Contact;
+use crate::mappings::registry::Registry;
+use crate::mappings::sites::Sites;
+use crate::news::notices::{MAX_NOTICES, Notice};
+use crate::news::watchers::Watchers;
+use crate::registering::replay::Replays;
+use crate::registering::sessions::Sessions;
 
 const MAX_LAST_OWNERS: usize = 65_536;
 const MAX_NODES: usize = 65_536;
@@ -40,12 +41,7 @@ pub struct Server {
     pub(crate) last_owners: Timed<Eid, Contact>,
     pub(crate) notices: Timed<(Eid, IpAddr), Notice>,
     pub(crate) watchers: Watchers,
-    /// For what an address asks for itself.
-    pub(crate) reply_limiter: Limiter,
-    /// For what one address asks us to send to another, so that nobody can use up a node's own.
-    pub(crate) third_party_limiter: Limiter,
-    /// For what only a key's holder can cause, so that forged requests cannot crowd it out.
-    pub(crate) signed_limiter: Limiter,
+    pub(crate) limiter: Limiter,
     /// The time of the last input.
     now: Instant,
     transmits: VecDeque<(Route, Vec<u8>)>,
@@ -67,9 +63,7 @@ impl Server {
             last_owners: Timed::with_limit(MAX_LAST_OWNERS),
             notices: Timed::with_limit(MAX_NOTICES),
             watchers: Watchers::new(),
-            reply_limiter: Limiter::new(now, config.reply_rate),
-            third_party_limiter: Limiter::new(now, config.reply_rate),
-            signed_limiter: Limiter::new(now, config.reply_rate),
+            limiter: Limiter::new(now, config.reply_rate),
             now,
             transmits: VecDeque::new(),
             counters: BTreeMap::new(),
@@ -142,11 +136,6 @@ impl Server {
     pub(crate) fn address_toward(&self, peer: IpAddr, preferred: IpAddr) -> Option<IpAddr> {
         let local = source_for(&[preferred], peer).or_else(|| source_for(&self.listen, peer));
         local.filter(|_| !self.listen.contains(&peer))
-    }
-
-    /// The limit for what a request causes. `direct` if it came from the address that it names.
-    pub(crate) fn limiter_for(&mut self, direct: bool) -> &mut Limiter {
-        if direct { &mut self.reply_limiter } else { &mut self.third_party_limiter }
     }
 
     fn key_of(&self, contact: Contact) -> Option<&[u8]> {

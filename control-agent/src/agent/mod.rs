@@ -1,34 +1,26 @@
 //! The agent's state machines. Input and the time go in by `handle_*`; datagrams, commands for
 //! the forwarder and the next deadline come out by `poll_*`.
+//!
+//! | folder | job |
+//! |---|---|
+//! | `resolving` | turns misses into mappings, and keeps them fresh |
+//! | `registering` | tells servers and other nodes what is here |
+//! | `reachability` | finds out which locators work |
+//! | `news` | moves and other changes, heard and told |
+//! | `servers` | what the first two both keep about a server |
+//!
+//! A file there has one table or task, and the methods of [`Agent`] that work on it. Only the `pub`
+//! ones are for the shell.
 
-mod answers;
-mod cache;
-mod changes;
 mod counters;
-mod database;
-mod etr;
-mod health;
-mod hints;
-mod lanes;
-mod latency;
-mod lifetime;
-mod mobility;
-mod notify;
+mod news;
 mod outbox;
-mod paths;
-mod peers;
-mod probing;
-mod registrar;
-mod registration;
+mod reachability;
+mod registering;
 mod reload;
-mod replication;
-mod requests;
-mod resolvers;
-mod scopes;
-mod session;
+mod resolving;
+mod servers;
 mod settings;
-mod solicitation;
-mod subscriptions;
 mod sync;
 #[cfg(test)]
 mod tests;
@@ -46,25 +38,24 @@ use xtr_model::config::Config;
 use xtr_model::{Eid, Rloc};
 use xtr_wire::control::Message;
 
-use cache::Cache;
-use changes::Changes;
 use counters::Counter;
-use database::Database;
-use etr::ReplyRates;
-use hints::Hinting;
-use mobility::Mobility;
+use news::changes::Changes;
+use news::mobility::Mobility;
+use news::solicitation::Solicitations;
 use outbox::Outbox;
 pub use outbox::{StreamOrder, Transmit};
-use paths::Paths;
-use peers::Peers;
-use registrar::Registrar;
-use replication::Followed;
-use requests::Requests;
-use resolvers::Resolvers;
+use reachability::hints::Hinting;
+use reachability::peers::Peers;
+use registering::database::Database;
+use registering::etr::ReplyRates;
+use registering::registrar::Registrar;
+use resolving::cache::Cache;
+use resolving::flood_lists::Followed;
+use resolving::paths::Paths;
+use resolving::requests::Requests;
+use resolving::resolvers::Resolvers;
+use resolving::subscriptions::Subscriptions;
 use settings::Settings;
-use solicitation::Solicitations;
-use subscriptions::Subscriptions;
-use sync::Link;
 
 /// Timers of one kind served in one call, so that a mass expiry does not hold up messages.
 const TIMER_BATCH: usize = 1024;
@@ -78,6 +69,21 @@ pub struct Continuity {
     pub first_nonce: u64,
     /// Used unless the file names one.
     pub xtr_id: u128,
+}
+
+/// The state of the channel to the forwarder.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Link {
+    Down,
+    /// The forwarder is telling us what it has.
+    Replaying,
+    Synced,
+}
+
+impl Link {
+    fn is_up(self) -> bool {
+        self != Self::Down
+    }
 }
 
 pub struct Agent {

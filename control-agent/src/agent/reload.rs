@@ -9,11 +9,11 @@ use xtr_model::config::Config;
 use xtr_model::{Eid, Iid, Locator, Rloc};
 
 use super::Agent;
-use super::answers::leaves_the_fabric;
-use super::etr::ReplyRates;
-use super::paths::has_lookup;
-use super::peers::Verdict;
-use super::registrar::Registrar;
+use super::reachability::peers::Verdict;
+use super::registering::etr::ReplyRates;
+use super::registering::registrar::Registrar;
+use super::resolving::answers::leaves_the_fabric;
+use super::resolving::paths::has_lookup;
 use super::settings::Settings;
 
 /// What others may have cached of us.

@@ -6,27 +6,13 @@ use tracing::info;
 use xtr_model::Mapping;
 use xtr_model::channel::Command;
 
-use super::Agent;
-use super::peers::Verdict;
+use super::reachability::peers::Verdict;
+use super::{Agent, Link};
 
 /// How long a new forwarder has to take a host back before it is withdrawn.
 const RESTORE_TIME: Duration = Duration::from_secs(3);
 /// The same for what it has to learn again by itself, such as routes and groups.
 const RELEARN_TIME: Duration = Duration::from_secs(15);
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Link {
-    Down,
-    /// The forwarder is telling us what it has.
-    Replaying,
-    Synced,
-}
-
-impl Link {
-    pub fn is_up(self) -> bool {
-        self != Self::Down
-    }
-}
 
 impl Agent {
     /// Registrations and lookups carry on: another forwarder will soon be there. Returns whether

@@ -11,13 +11,13 @@ use xtr_model::views::{
 };
 use xtr_model::{Eid, Rloc};
 
-use super::cache::Age;
 use super::counters::NAMES;
-use super::health::milliseconds;
-use super::peers::Verdict;
-use super::registrar::Registrar;
-use super::sync::Link;
-use super::{Agent, latency};
+use super::reachability::peers::Verdict;
+use super::registering::registrar::Registrar;
+use super::resolving::cache::Age;
+use super::resolving::latency;
+use super::servers::health::milliseconds;
+use super::{Agent, Link};
 
 fn kept(eids: impl IntoIterator<Item = Eid>, filter: Filter) -> Vec<Eid> {
     eids.into_iter().filter(|&eid| filter.keeps(eid)).collect()

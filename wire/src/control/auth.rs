@@ -33,6 +33,15 @@ impl Authentication {
         matches!((self.algorithm, self.length), (1, 12 | 20) | (2 | 3, 16 | 32))
     }
 
+    /// The digest in the message that this was read from.
+    pub fn digest_in(self, message: &[u8]) -> Option<&[u8]> {
+        message.get(self.digest_range())
+    }
+
+    fn digest_range(self) -> Range<usize> {
+        DIGEST_AT..DIGEST_AT + usize::from(self.length)
+    }
+
     pub(super) fn parse(reader: &mut Reader) -> Result<Self, ParseError> {
         let [key_id, algorithm] = reader.array("authentication data")?;
         let length = reader.u16("authentication data")?;
@@ -80,7 +89,7 @@ fn locate<'a>(message: &[u8], key: &'a [u8]) -> Option<(Hash, Cow<'a, [u8]>, Ran
         _ => return None,
     };
     let fields = Authentication::parse(&mut Reader::new(message.get(NONCE.end..)?)).ok()?;
-    let at = DIGEST_AT..DIGEST_AT + usize::from(fields.length);
+    let at = fields.digest_range();
     match fields.algorithm {
         _ if !fields.is_supported() => None,
         1 => Some((Hash::Sha1, key.into(), at)),

@@ -55,6 +55,11 @@ pub struct MapNotify {
 }
 
 impl MapRegister {
+    /// An xTR-ID of 0 names nobody.
+    pub fn xtr_id(&self) -> Option<u128> {
+        self.identity.map(|identity| identity.xtr_id).filter(|&id| id != 0)
+    }
+
     pub(super) fn parse(header: [u8; 4], reader: &mut Reader) -> Result<Self, ParseError> {
         let [first, _, third, count] = header;
         let MapNotify { nonce, authentication, records, identity } =

@@ -9,6 +9,14 @@ const REJECTION: u16 = 19;
 const REFRESH: u16 = 20;
 const MAPPING: u16 = 21;
 
+// The scopes of a Refresh.
+pub const EVERYTHING: u8 = 0;
+pub const ONE_INSTANCE: u8 = 1;
+/// Within one instance.
+pub const ONE_FAMILY: u8 = 2;
+pub const INSIDE_PREFIX: u8 = 3;
+pub const ONE_PREFIX: u8 = 4;
+
 const REJECTED_ONLY: u8 = 0x80;
 
 const HEADER_LEN: usize = 8;
@@ -39,8 +47,7 @@ pub enum Body {
         reason: Reason,
         prefix: Prefix,
     },
-    /// Register again. Scope 0 is everything, 1 an instance, 2 one address family of it, 3 all
-    /// under `prefix`, and 4 that prefix alone.
+    /// Register again what `scope` and `prefix` name.
     Refresh {
         scope: u8,
         rejected_only: bool,

@@ -5,7 +5,7 @@ use rand::{RngExt, SeedableRng};
 use xtr_model::channel::Filter;
 
 use super::*;
-use crate::agent::requests::MAX_PENDING;
+use crate::agent::resolving::requests::MAX_PENDING;
 
 const SEEDS: u64 = 8;
 

@@ -215,7 +215,7 @@ fn a_border_does_not_pass_its_own_prefix_to_another_but_a_shared_subnet_is_reach
 #[test]
 fn every_mapping_of_a_dead_peer_gets_its_turn_to_be_asked_for() {
     let mut fabric = Fabric::with(IN_MAPPING, "request-rate = 2000");
-    let last = crate::agent::probing::MAX_DOUBTED as u32 + 100;
+    let last = crate::agent::reachability::probing::MAX_DOUBTED as u32 + 100;
     let host = |number: u32| Eid::host(Iid(100), IpAddr::V4((0x0a01_0000 + number).into()));
     let mappings =
         (0..=last).map(|number| Mapping::positive(host(number), vec![Locator::new(rloc(B))]));

@@ -3,7 +3,7 @@
 use xtr_model::channel::Command;
 
 use super::*;
-use crate::agent::requests::MAX_PENDING;
+use crate::agent::resolving::requests::MAX_PENDING;
 
 #[test]
 fn a_miss_is_resolved_by_proxy_or_by_the_etr() {

@@ -1,0 +1,20 @@
+//! From a miss to a mapping in the forwarder. Start at `lookups`.
+//!
+//! 1. `lookups` turns a miss into a request. That waits in `requests`, takes its turn in `lanes`,
+//!    and goes to one of the `resolvers`.
+//! 2. `answers` decides which records of the reply are believed.
+//! 3. `lifetime` puts them into the `cache`, refreshes them and removes them.
+//!
+//! `paths`, `subscriptions` and `flood_lists` add to this where they are in use.
+
+pub mod answers;
+pub mod cache;
+pub mod flood_lists;
+mod lanes;
+pub mod latency;
+mod lifetime;
+mod lookups;
+pub mod paths;
+pub mod requests;
+pub mod resolvers;
+pub mod subscriptions;
