@@ -38,7 +38,10 @@ impl Keeper {
     }
 
     pub(super) fn obey(&mut self, index: usize, line: &[u8]) {
-        let outcome = match serde_json::from_slice(line) {
+        // Given bytes, the parser would check each of the line's strings for UTF-8 by itself.
+        let command = str::from_utf8(line)
+            .map_or_else(|_| serde_json::from_slice(line), serde_json::from_str);
+        let outcome = match command {
             Ok(command) => self.apply(command).map_err(|error| error.to_string()),
             Err(error) => Err(format!("cannot read a command: {error}")),
         };

@@ -17,15 +17,21 @@ pub use tally::Baseline;
 use super::Keeper;
 use crate::pipeline::observe;
 
+/// Those that are not blank. The agent may send a million in a row, so the ends are found by `memchr`.
+fn split_lines(whole_lines: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut start = 0;
+    memchr::memchr_iter(b'\n', whole_lines)
+        .map(move |end| &whole_lines[std::mem::replace(&mut start, end + 1)..end])
+        .filter(|line| !line.trim_ascii().is_empty())
+}
+
 impl Keeper {
     /// `ready` has a flag for each client, then one for the listener.
     pub(super) fn serve_clients(&mut self, ready: &[bool]) {
         for index in (0..self.clients.all.len()).filter(|&index| ready[index]) {
             let lines = self.clients.all[index].read_lines();
             self.notice_departure();
-            for line in
-                lines.split(|&byte| byte == b'\n').filter(|line| !line.trim_ascii().is_empty())
-            {
+            for line in split_lines(&lines) {
                 match self.clients.all[index].role {
                     Role::New => self.open(index, line),
                     Role::ControlPlane => self.obey(index, line),
