@@ -54,6 +54,14 @@ fn a_deleted_kernel_interface_is_made_again_once_its_name_is_free() {
 }
 
 #[test]
+fn a_kernel_interface_follows_the_mtu_of_its_port() {
+    let Scene { machine, router, .. } = &Scene::start();
+    machine.sh("ip link set dev eth1 mtu 1400");
+    eventually("the device to follow", || machine.link("tap0").unwrap()["mtu"] == 1400);
+    machine.assert_tcp(router, ROUTER, 100_000);
+}
+
+#[test]
 fn only_the_underlays_icmp_lowers_a_locators_mtu() {
     let Scene { border, machine, router, fabric } = &mut Scene::start();
     let peer = fabric.attach(2);

@@ -32,6 +32,7 @@ pub struct Device {
     file: File,
     segment: TableId,
     addresses: Vec<IpNet>,
+    mtu: u32,
 }
 
 pub struct KernelInterfaces {
@@ -43,6 +44,11 @@ pub struct KernelInterfaces {
 
 fn wanted(topology: &Topology) -> impl Iterator<Item = (&Segment, &str)> {
     topology.segments.iter().filter_map(|segment| Some((segment, segment.kernel_interface()?)))
+}
+
+fn mtu_of(segment: &Segment, topology: &Topology) -> u32 {
+    let mtus = segment.ports.iter().map(|&port| topology.mtu(topology.port(port).interface));
+    mtus.min().unwrap_or(1500) as u32
 }
 
 impl KernelInterfaces {
@@ -58,8 +64,15 @@ impl KernelInterfaces {
         self.missing(topology).map(|(segment, name)| self.create(segment, name)).collect()
     }
 
-    /// Makes again the devices that someone has deleted.
+    /// Makes again the devices that someone has deleted, and follows the MTUs of their ports.
     pub fn mend(&mut self, topology: &Topology, netlink: &mut Netlink) {
+        for device in &mut self.devices {
+            if let Some(segment) = topology.segment(device.segment)
+                && device.mtu != mtu_of(segment, topology)
+            {
+                device.set_up(segment, topology, netlink);
+            }
+        }
         for (segment, name) in Vec::from_iter(self.missing(topology)) {
             match self.create(segment, name) {
                 Ok(mut device) => {
@@ -83,7 +96,13 @@ impl KernelInterfaces {
             format!("cannot create the `kernel-interface` {name}; its name must be free, and /dev/net/tun usable")
         })?;
         self.epoll.add(&file, EpollEvent::new(EpollFlags::EPOLLIN, 0))?;
-        Ok(Device { name: name.to_owned(), file, segment: segment.id, addresses: Vec::new() })
+        Ok(Device {
+            name: name.to_owned(),
+            file,
+            segment: segment.id,
+            addresses: Vec::new(),
+            mtu: 0,
+        })
     }
 
     /// Removes the devices that `topology` lacks, and sets the others up as it says.
@@ -111,7 +130,7 @@ impl KernelInterfaces {
     /// Takes what the kernel has sent.
     pub fn read(&mut self, frames: &mut Vec<Frame>, counters: &Counters) {
         let mut buffer = [0; LONGEST_FRAME];
-        self.devices.retain_mut(|Device { name, file, segment, addresses }| {
+        self.devices.retain_mut(|Device { name, file, segment, addresses, .. }| {
             // Policy is for tenants.
             let tag = GroupTag { group: 0, applied: true };
             let origin =
@@ -156,10 +175,9 @@ impl Device {
         topology: &Topology,
         netlink: &mut Netlink,
     ) -> std::io::Result<()> {
-        self.segment = segment.id;
+        (self.segment, self.mtu) = (segment.id, mtu_of(segment, topology));
         let index = if_nametoindex(self.name.as_str())?;
-        let mtus = segment.ports.iter().map(|&port| topology.mtu(topology.port(port).interface));
-        netlink.bring_up(index, segment.own_mac, mtus.min().unwrap_or(1500) as u32)?;
+        netlink.bring_up(index, segment.own_mac, self.mtu)?;
         let old = std::mem::replace(&mut self.addresses, segment.gateways().to_vec());
         for &address in old.iter().filter(|address| !self.addresses.contains(address)) {
             netlink.set_address(index, address, false)?;
