@@ -12,5 +12,5 @@ mod tables;
 
 pub use records::*;
 pub use route::{Route, reply_route, source_for};
-pub use sockets::{MAX_DATAGRAM, bind_control_port, control_socket};
+pub use sockets::{ControlPorts, MAX_DATAGRAM, control_socket};
 pub use tables::{PrefixIndex, Timed, TokenBucket, TokenBuckets};

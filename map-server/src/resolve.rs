@@ -146,11 +146,9 @@ impl Server {
             {
                 self.remember_asker(now, lookup, (asked, mac_afi), &answer);
             }
-            let etrs = self.registry.registrants(answer.scope);
-            if etr_answers
-                && lookup.opened.is_some()
-                && !etrs.iter().any(|etr| etr.security_capable)
-            {
+            let can_sign =
+                || self.registry.registrants(answer.scope).iter().any(|etr| etr.security_capable);
+            if etr_answers && lookup.opened.is_some() && !can_sign() {
                 // RFC 9303 §6.7, rule 3.
                 let (ttl_minutes, action) = (UNREGISTERED_TTL_MINUTES, Action::SEND_MAP_REQUEST);
                 records.push(Record { ttl_minutes, action, locators: Vec::new(), ..answer.record });

@@ -19,7 +19,9 @@ const RECONNECT: Duration = Duration::from_millis(10);
 const RECONNECT_REFUSED: Duration = Duration::from_millis(250);
 /// The two start together, so a shorter wait is not worth a log line.
 const QUIET_WAIT: Duration = Duration::from_secs(10);
-const READ_BYTES: usize = 64 * 1024;
+/// Under a hundred misses. With short turns the forwarder, the agent and the resolver work on a
+/// burst at the same time, and not one after the other.
+const READ_BYTES: usize = 4096;
 /// Holds a whole map-cache. A forwarder that falls further behind gets a fresh start.
 const MAX_BACKLOG: usize = 512 << 20;
 

@@ -81,7 +81,7 @@ async fn serve(config: Config, file: &Path) -> anyhow::Result<()> {
         }
     });
     let mut forwarder = Forwarder::new(forwarder_socket(&config.run_dir));
-    let (mut sockets, mut streams) = (Sockets::new(), Streams::default());
+    let (mut sockets, mut streams) = (Sockets::default(), Streams::default());
     drop(config);
     loop {
         let deadline = {

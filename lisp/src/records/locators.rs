@@ -137,8 +137,9 @@ pub fn decode_mapping(record: &Record) -> Option<Mapping> {
             .filter(|way| way.hops().all(|hop| is_unicast(hop.address)))?;
         Some(Locator { priority: locator.priority, weight: locator.weight, ..way })
     };
-    let mut locators: Vec<_> =
-        record.locators.iter().filter(|locator| locator.reachable).filter_map(unicast).collect();
+    // A cache keeps these, and `collect` would make room for four.
+    let mut locators = Vec::with_capacity(record.locators.len());
+    locators.extend(record.locators.iter().filter(|locator| locator.reachable).filter_map(unicast));
     if locators.iter().all(|locator| locator.priority == Locator::UNUSABLE) {
         locators = record.locators.iter().filter_map(unicast).collect();
     }

@@ -4,18 +4,20 @@ use std::collections::BTreeSet;
 use std::hash::Hash;
 use std::time::Instant;
 
-use ahash::AHashMap;
+use ahash::RandomState;
+use indexmap::IndexMap;
 
 /// Every operation but iteration takes logarithmic time at most.
 pub struct Timed<K, V = ()> {
-    entries: AHashMap<K, (Instant, V)>,
+    /// Dense, so that a large table grows without moving its values or leaving gaps between them.
+    entries: IndexMap<K, (Instant, V), RandomState>,
     deadlines: BTreeSet<(Instant, K)>,
     limit: usize,
 }
 
 impl<K: Copy + Ord + Hash, V> Timed<K, V> {
     pub fn with_limit(limit: usize) -> Self {
-        Self { entries: AHashMap::new(), deadlines: BTreeSet::new(), limit }
+        Self { entries: IndexMap::default(), deadlines: BTreeSet::new(), limit }
     }
 
     pub fn len(&self) -> usize {
@@ -58,7 +60,7 @@ impl<K: Copy + Ord + Hash, V> Timed<K, V> {
     }
 
     pub fn reschedule(&mut self, key: &K, deadline: Instant) {
-        if let Some((old, _)) = self.entries.get_mut(key) {
+        if let Some((old, _)) = self.entries.get_mut(key).filter(|(old, _)| *old != deadline) {
             self.deadlines.remove(&(*old, *key));
             self.deadlines.insert((deadline, *key));
             *old = deadline;
@@ -66,7 +68,7 @@ impl<K: Copy + Ord + Hash, V> Timed<K, V> {
     }
 
     pub fn remove(&mut self, key: &K) -> Option<V> {
-        let (deadline, value) = self.entries.remove(key)?;
+        let (deadline, value) = self.entries.swap_remove(key)?;
         self.deadlines.remove(&(deadline, *key));
         Some(value)
     }
@@ -103,7 +105,7 @@ impl<K: Copy + Ord + Hash, V> Timed<K, V> {
 
     fn pop_first(&mut self) -> Option<(K, V)> {
         let (_, key) = self.deadlines.pop_first()?;
-        self.entries.remove(&key).map(|(_, value)| (key, value))
+        self.entries.swap_remove(&key).map(|(_, value)| (key, value))
     }
 }
 

@@ -40,8 +40,13 @@ impl Server {
             None => self.find(asked),
         };
         let record = registered.and_then(|eid| self.registry.record(eid, mac_afi));
-        let mut record = record.unwrap_or_else(|| self.negative(asked));
-        record.eid = encode_eid(scope, mac_afi);
+        let mut record = match record {
+            Some(record) if registered == Some(scope) => record,
+            wider => Record {
+                eid: encode_eid(scope, mac_afi),
+                ..wider.unwrap_or_else(|| self.negative(asked))
+            },
+        };
         if provisional {
             record.ttl_minutes = UNREGISTERED_TTL_MINUTES;
         }

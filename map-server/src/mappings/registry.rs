@@ -149,7 +149,7 @@ impl Registry {
 
 /// Where two nodes name one locator, the node that calls it its own is believed, or else the first.
 fn merge(mut offered: Vec<&LocatorRecord>) -> Vec<LocatorRecord> {
-    let mut merged: Vec<LocatorRecord> = Vec::new();
+    let mut merged: Vec<LocatorRecord> = Vec::with_capacity(offered.len());
     offered.sort_by_key(|locator| !locator.local);
     for locator in offered {
         let full = merged.len() == usize::from(u8::MAX);

@@ -51,12 +51,16 @@ impl Watcher {
     }
 }
 
+enum Kind {
+    Asker,
+    /// It asked, and its answer was negative or provisional.
+    Waiter,
+    Subscriber,
+}
+
 pub struct Watchers {
-    all: AHashMap<Interest, Watcher>,
-    /// When each ends. Three tables, so that no kind can crowd out another.
-    waiters: Timed<Interest>,
-    askers: Timed<Interest>,
-    subscribers: Timed<Interest>,
+    /// A table for each [`Kind`], so that none can crowd out another. A watcher is due when it ends.
+    tables: [Timed<Interest, Watcher>; 3],
     by_reach: AHashMap<Eid, AHashSet<Interest>>,
     reaches: PrefixIndex,
     to_review: BTreeSet<Interest>,
@@ -68,10 +72,7 @@ pub struct Watchers {
 impl Watchers {
     pub fn new() -> Self {
         Self {
-            all: AHashMap::new(),
-            waiters: Timed::with_limit(MAX_WAITERS),
-            askers: Timed::with_limit(MAX_ASKERS),
-            subscribers: Timed::with_limit(MAX_SUBSCRIPTIONS),
+            tables: [MAX_ASKERS, MAX_WAITERS, MAX_SUBSCRIPTIONS].map(Timed::with_limit),
             by_reach: AHashMap::new(),
             reaches: PrefixIndex::default(),
             to_review: BTreeSet::new(),
@@ -86,7 +87,7 @@ impl Watchers {
     }
 
     pub fn has_room_to_subscribe(&self, interest: Interest) -> bool {
-        self.subscribers.has_room_for(&interest)
+        self.tables[Kind::Subscriber as usize].has_room_for(&interest)
     }
 
     /// An asker that is crowded out just waits for its answer to expire.
@@ -98,43 +99,50 @@ impl Watchers {
         answer: &Answer,
         role: Role,
     ) {
-        self.remove(interest);
-        let ends = match role {
-            Role::Subscriber(_) => &mut self.subscribers,
-            Role::Asker { .. } if answer.record.locators.is_empty() || answer.provisional => {
-                &mut self.waiters
-            }
-            Role::Asker { .. } => &mut self.askers,
+        let kind = match role {
+            Role::Subscriber(_) => Kind::Subscriber,
+            _ if answer.record.locators.is_empty() || answer.provisional => Kind::Waiter,
+            _ => Kind::Asker,
         };
-        let end = now + cache_lifetime(answer.record.ttl_minutes);
-        if let Some((evicted, ())) = ends.insert(interest, end, ()) {
-            self.remove(evicted);
-        }
         let told = self.summary(answer);
         let watcher = Watcher { route, mac_afi, told, sent: 0, role, follows_inside: false };
-        self.index(interest, watcher.reach(interest.asked));
-        self.all.insert(interest, watcher);
+        let old_reach = self.take(interest);
+        self.move_in_index(interest, old_reach, Some(watcher.reach(interest.asked)));
+        let end = now + cache_lifetime(answer.record.ttl_minutes);
+        if let Some((evicted, watcher)) = self.tables[kind as usize].insert(interest, end, watcher)
+        {
+            let reach = self.forget(evicted, watcher);
+            self.move_in_index(evicted, Some(reach), None);
+        }
     }
 
     pub fn remove(&mut self, interest: Interest) {
-        let Some(watcher) = self.all.remove(&interest) else { return };
-        self.unindex(interest, watcher.reach(interest.asked));
+        let reach = self.take(interest);
+        self.move_in_index(interest, reach, None);
+    }
+
+    /// Removes a watcher from all but the index, and returns its reach.
+    fn take(&mut self, interest: Interest) -> Option<Eid> {
+        let watcher = self.tables.iter_mut().find_map(|table| table.remove(&interest))?;
+        Some(self.forget(interest, watcher))
+    }
+
+    /// As [`Self::take`], for one that has left its table.
+    fn forget(&mut self, interest: Interest, watcher: Watcher) -> Eid {
         self.to_review.remove(&interest);
-        for table in [&mut self.waiters, &mut self.askers, &mut self.subscribers] {
-            table.remove(&interest);
-        }
         self.transmissions.remove(&interest);
-        if let Role::Subscriber(subscription) = watcher.role {
-            self.backlog.forget(interest, &subscription);
+        if let Role::Subscriber(subscription) = &watcher.role {
+            self.backlog.forget(interest, subscription);
         }
+        watcher.reach(interest.asked)
     }
 
     pub fn get(&self, interest: Interest) -> Option<&Watcher> {
-        self.all.get(&interest)
+        self.tables.iter().find_map(|table| table.get(&interest))
     }
 
     pub fn get_mut(&mut self, interest: Interest) -> Option<&mut Watcher> {
-        self.all.get_mut(&interest)
+        self.tables.iter_mut().find_map(|table| table.get_mut(&interest))
     }
 
     /// A subscription, its count of transmissions, and the books that are kept on it.
@@ -143,7 +151,7 @@ impl Watchers {
         interest: Interest,
     ) -> Option<(&mut Subscription, &mut usize, &mut Backlog)> {
         let Watcher { role: Role::Subscriber(subscription), sent, .. } =
-            self.all.get_mut(&interest)?
+            self.tables[Kind::Subscriber as usize].get_mut(&interest)?
         else {
             return None;
         };
@@ -157,7 +165,7 @@ impl Watchers {
     }
 
     pub fn subscribed_until(&mut self, interest: Interest, end: Instant) {
-        self.subscribers.reschedule(&interest, end);
+        self.tables[Kind::Subscriber as usize].reschedule(&interest, end);
     }
 
     /// Those to whom a change of `eid` may matter.
@@ -173,7 +181,7 @@ impl Watchers {
     }
 
     pub fn mark_all_for_review(&mut self) {
-        self.to_review.extend(self.all.keys());
+        self.to_review.extend(self.tables.iter().flat_map(Timed::keys));
     }
 
     pub fn pop_for_review(&mut self) -> Option<Interest> {
@@ -201,9 +209,7 @@ impl Watchers {
     }
 
     pub fn expire(&mut self, now: Instant) {
-        while let Some(interest) =
-            [&self.waiters, &self.askers, &self.subscribers].iter().find_map(|ends| ends.due(now))
-        {
+        while let Some(interest) = self.tables.iter().find_map(|table| table.due(now)) {
             self.remove(interest);
         }
     }
@@ -218,18 +224,26 @@ impl Watchers {
         interest: Interest,
         change: impl FnOnce(&mut Watcher) -> T,
     ) -> Option<T> {
-        let watcher = self.all.get_mut(&interest)?;
+        let watcher = self.get_mut(interest)?;
         let old = watcher.reach(interest.asked);
         let outcome = change(watcher);
         let new = watcher.reach(interest.asked);
-        self.unindex(interest, old);
-        self.index(interest, new);
+        self.move_in_index(interest, Some(old), Some(new));
         Some(outcome)
     }
 
-    fn index(&mut self, interest: Interest, reach: Eid) {
-        self.by_reach.entry(reach).or_default().insert(interest);
-        self.reaches.insert(reach);
+    /// Most requests are refreshes, which leave the index as it is.
+    fn move_in_index(&mut self, interest: Interest, from: Option<Eid>, to: Option<Eid>) {
+        if from == to {
+            return;
+        }
+        if let Some(reach) = from {
+            self.unindex(interest, reach);
+        }
+        if let Some(reach) = to {
+            self.by_reach.entry(reach).or_default().insert(interest);
+            self.reaches.insert(reach);
+        }
     }
 
     fn unindex(&mut self, interest: Interest, reach: Eid) {

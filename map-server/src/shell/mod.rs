@@ -10,19 +10,17 @@ use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use anyhow::anyhow;
-use socket2::SockRef;
-use tokio::net::UdpSocket;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::{error, info};
-use xtr_lisp::{MAX_DATAGRAM, Route, bind_control_port};
+use xtr_lisp::ControlPorts;
 use xtr_model::config::MapServerConfig;
 use xtr_wire::control::PORT;
 
 use self::tcp::Connections;
 use crate::Server;
 
-/// Datagrams read from one socket before the others, and the timers, get their turn.
-const BATCH: usize = 256;
+/// Then the timers and the connections get their turn.
+const BATCHES_PER_TURN: usize = 256 / ControlPorts::BATCH;
 const IDLE: Duration = Duration::from_secs(3600);
 
 /// Serves until SIGTERM or SIGINT. Each SIGHUP reads `path` again.
@@ -36,18 +34,17 @@ async fn serve(config: MapServerConfig, path: &Path) -> anyhow::Result<()> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut connections = Connections::new();
-    let sockets = config.listen.iter().map(|&address| listen(address, &connections));
-    let sockets = sockets.collect::<Result<Vec<_>, _>>()?;
+    let mut ports = ControlPorts::default();
+    config.listen.iter().try_for_each(|&address| listen(address, &mut ports, &connections))?;
     let addresses: Vec<_> = config.listen.iter().map(IpAddr::to_string).collect();
     info!("listening on {}, UDP and TCP port {PORT}", addresses.join(" and "));
 
     let mut server = Server::new(config, Instant::now());
-    let mut buffer = vec![0; MAX_DATAGRAM];
     loop {
         let deadline = server.poll_timeout().unwrap_or_else(|| Instant::now() + IDLE);
-        let readable = poll_fn(|context| {
-            let ready = |(_, socket): &(_, UdpSocket)| socket.poll_recv_ready(context).is_ready();
-            if sockets.iter().any(ready) { Poll::Ready(()) } else { Poll::Pending }
+        let readable = poll_fn(|context| match ports.is_ready(context) {
+            true => Poll::Ready(()),
+            false => Poll::Pending,
         });
         tokio::select! {
             _ = terminate.recv() => break,
@@ -61,22 +58,27 @@ async fn serve(config: MapServerConfig, path: &Path) -> anyhow::Result<()> {
             () = tokio::time::sleep_until(deadline.into()) => {}
         }
         let now = Instant::now();
-        for (local, socket) in &sockets {
-            for _ in 0..BATCH {
-                let Ok((length, peer)) = socket.try_recv_from(&mut buffer) else { break };
-                server.handle_datagram(now, Route { local: *local, peer }, &buffer[..length]);
+        for _ in 0..BATCHES_PER_TURN {
+            if !ports.receive(|route, bytes| server.handle_datagram(now, route, bytes)) {
+                break;
             }
+            // The askers can work on these answers while we make the next.
+            send(now, &mut server, &ports);
         }
         server.handle_timeout(now);
         connections.flush(now, &mut server);
-        while let Some((route, bytes)) = server.poll_transmit() {
-            if let Err(error) = send(&sockets, route, &bytes) {
-                server.handle_send_error(now, route, &error);
-            }
-        }
+        send(now, &mut server, &ports);
     }
     info!("stopped; messages by outcome: {:?}", server.counters());
     Ok(())
+}
+
+fn send(now: Instant, server: &mut Server, ports: &ControlPorts) {
+    while let Some((route, bytes)) = server.poll_transmit() {
+        if let Err(error) = ports.send(route, &bytes) {
+            server.handle_send_error(now, route, &error);
+        }
+    }
 }
 
 fn reload(server: &mut Server, path: &Path) {
@@ -87,7 +89,11 @@ fn reload(server: &mut Server, path: &Path) {
     }
 }
 
-fn listen(address: IpAddr, connections: &Connections) -> anyhow::Result<(IpAddr, UdpSocket)> {
+fn listen(
+    address: IpAddr,
+    ports: &mut ControlPorts,
+    connections: &Connections,
+) -> anyhow::Result<()> {
     let explain = |protocol, error: io::Error| {
         let fix = match error.kind() {
             ErrorKind::AddrInUse => "; stop the LISP program that has it, or pick another address",
@@ -96,13 +102,6 @@ fn listen(address: IpAddr, connections: &Connections) -> anyhow::Result<(IpAddr,
         };
         anyhow!("cannot bind {protocol} port {PORT} on {address}: {error}{fix}")
     };
-    let socket = bind_control_port(address, false).map_err(|error| explain("UDP", error))?;
-    connections.listen(address).map_err(|error| explain("TCP", error))?;
-    Ok((address, UdpSocket::from_std(socket)?))
-}
-
-fn send(sockets: &[(IpAddr, UdpSocket)], route: Route, bytes: &[u8]) -> io::Result<usize> {
-    let found = sockets.iter().find(|(local, _)| *local == route.local);
-    let (_, socket) = found.ok_or(ErrorKind::AddrNotAvailable)?;
-    SockRef::from(socket).send_to(bytes, &route.peer.into())
+    ports.open(address, false).map_err(|error| explain("UDP", error))?;
+    connections.listen(address).map_err(|error| explain("TCP", error))
 }

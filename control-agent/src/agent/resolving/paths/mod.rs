@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use ahash::AHashMap;
 use xtr_lisp::Timed;
 use xtr_model::channel::Command;
-use xtr_model::{Eid, EidAddress, Locator, Mapping};
+use xtr_model::{Eid, Locator, Mapping};
 
 use super::cache::Entry;
 use super::requests::Cause;
@@ -71,7 +71,7 @@ impl Paths {
 
     /// The mapping for `eid` has changed, and with it any hop that it covers.
     pub fn note_change(&mut self, eid: Eid) {
-        if let EidAddress::Ip(prefix) = eid.address {
+        if let Some(prefix) = eid.ip_prefix().filter(|_| !self.users.is_empty()) {
             let [first, last] =
                 [prefix.network(), prefix.broadcast()].map(|ip| Eid::host(eid.iid, ip));
             self.outdated.extend(self.users.range(first..=last).flat_map(|(_, users)| users));
