@@ -1,5 +1,6 @@
 //! Where an EID is: the answer that the forwarder acts on.
 
+use std::fmt;
 use std::net::{IpAddr, Ipv4Addr};
 
 use serde::{Deserialize, Serialize};
@@ -98,6 +99,14 @@ impl Locator {
         let comes_earlier =
             |(at, hop): (usize, &Hop)| self.path[..at].iter().any(|one| one.address == hop.address);
         self.path.iter().enumerate().any(comes_earlier)
+    }
+}
+
+/// Its hops, then its priority and weight.
+impl fmt::Display for Locator {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let hops: Vec<_> = self.hops().map(|hop| hop.address.to_string()).collect();
+        write!(formatter, "{} ({}/{})", hops.join(" > "), self.priority, self.weight)
     }
 }
 

@@ -6,7 +6,7 @@ use super::{listed, word};
 
 /// Where a mapping sends traffic.
 pub fn destination(mapping: &Mapping) -> String {
-    let locators = listed(mapping.locators.iter().map(locator));
+    let locators = listed(mapping.locators.iter().map(Locator::to_string));
     match (mapping.action, mapping.mac) {
         (Some(action), _) if mapping.locators.is_empty() => format!("negative: {}", word(action)),
         (Some(action), _) => format!("negative: {}, to PETR {locators}", word(action)),
@@ -14,9 +14,4 @@ pub fn destination(mapping: &Mapping) -> String {
         (None, Some(mac)) => format!("{locators}, MAC {mac}"),
         (None, None) => locators,
     }
-}
-
-fn locator(locator: &Locator) -> String {
-    let hops: Vec<_> = locator.hops().map(|hop| hop.address.to_string()).collect();
-    format!("{} ({}/{})", hops.join(" > "), locator.priority, locator.weight)
 }

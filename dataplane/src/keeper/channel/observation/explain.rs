@@ -193,7 +193,7 @@ fn mapping_step((mapping, source): (Mapping, MappingSource)) -> TraceStep {
         .action
         .and_then(|action| Some(serde_json::to_value(action).ok()?.as_str()?.to_owned()));
     let parts: Vec<_> = (action.map(|action| format!("negative ({action})")).into_iter())
-        .chain(mapping.locators.iter().map(words::locator))
+        .chain(mapping.locators.iter().map(ToString::to_string))
         .collect();
     TraceStep {
         mapping: (source == MappingSource::Resolved).then_some(mapping.eid),

@@ -1,8 +1,8 @@
-//! Headers, mappings and notices in words.
+//! Headers and notices in words.
 
 use std::net::SocketAddr;
 
-use xtr_model::{EidAddress, Locator};
+use xtr_model::EidAddress;
 use xtr_wire::ethernet::ether_type;
 use xtr_wire::ip::protocol;
 use xtr_wire::tunnel::{Family, GroupTag, TunnelHeader};
@@ -44,11 +44,6 @@ pub fn tunnel(outer: Layer, family: Family, header: TunnelHeader) -> String {
 
 pub fn tag(GroupTag { group, applied }: GroupTag) -> String {
     format!("group {group}{}", if applied { ", policy applied" } else { "" })
-}
-
-pub fn locator(locator: &Locator) -> String {
-    let hops: Vec<_> = locator.hops().map(|hop| hop.address.to_string()).collect();
-    format!("{} ({}/{})", hops.join(" > "), locator.priority, locator.weight)
 }
 
 /// `None` for mere housekeeping.
