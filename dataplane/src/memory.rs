@@ -7,6 +7,7 @@
 
 use std::alloc::{Layout, handle_alloc_error};
 use std::ffi::c_void;
+use std::marker::PhantomData;
 use std::num::NonZeroUsize;
 use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
@@ -76,6 +77,45 @@ impl<T> Drop for HugeArray<T> {
     fn drop(&mut self) {
         // SAFETY: this is the mapping that `new` made, and no borrow of it outlives `self`.
         let _ = unsafe { munmap(self.mapping, self.mapped_len) };
+    }
+}
+
+/// A power of two of elements, among which a hash picks one with a single instruction.
+pub struct Wheel<'a, T> {
+    first: NonNull<T>,
+    /// The last element's offset in bytes, which is also a mask for any element's.
+    last_offset: usize,
+    elements: PhantomData<&'a [T]>,
+}
+
+impl<T> Clone for Wheel<'_, T> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T> Copy for Wheel<'_, T> {}
+
+impl<'a, T> Wheel<'a, T> {
+    #[inline(always)]
+    pub fn new(elements: &'a [T]) -> Self {
+        const { assert!(size_of::<T>().is_power_of_two()) };
+        assert!(elements.len().is_power_of_two());
+        let last_offset = size_of_val(elements) - size_of::<T>();
+        Self { first: NonNull::from(elements).cast(), last_offset, elements: PhantomData }
+    }
+
+    #[inline(always)]
+    pub fn len(&self) -> usize {
+        self.last_offset / size_of::<T>() + 1
+    }
+
+    /// The element around byte `offset`, counted modulo the size of them all.
+    #[inline(always)]
+    pub fn at(&self, offset: usize) -> &'a T {
+        // SAFETY: both sizes are powers of two, so the mask leaves a multiple of the element's size
+        // that is at most the last offset. The slice is borrowed for `'a`.
+        unsafe { self.first.byte_add(offset & self.last_offset).as_ref() }
     }
 }
 

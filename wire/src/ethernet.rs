@@ -1,5 +1,6 @@
 //! Ethernet II and 802.1Q.
 
+use zerocopy::IntoBytes;
 use zerocopy::network_endian::U16;
 
 use crate::{Header, MacAddr, header};
@@ -34,6 +35,23 @@ header! {
 }
 
 impl EthernetHeader {
+    /// As `destination.to_bits()`, by one load instead of two.
+    #[inline(always)]
+    pub fn destination_bits(&self) -> u64 {
+        self.word(0) << 16 >> 16
+    }
+
+    /// As `source.to_bits()`, likewise.
+    #[inline(always)]
+    pub fn source_bits(&self) -> u64 {
+        self.word(4) >> 16
+    }
+
+    #[inline(always)]
+    fn word(&self, at: usize) -> u64 {
+        self.as_bytes()[at..].first_chunk().map_or(0, |bytes| u64::from_le_bytes(*bytes))
+    }
+
     #[inline(always)]
     pub fn new(destination: MacAddr, source: MacAddr, ether_type: u16) -> Self {
         Self { destination, source, ether_type: ether_type.into() }

@@ -1,6 +1,13 @@
 //! The headers between outer UDP and the tenant's packet: VXLAN (RFC 7348), its group policy
 //! extension, VXLAN-GPE, LISP (RFC 9300), LISP-GPE (RFC 9305) and the group policy shim.
 
+use std::hint::select_unpredictable;
+
+use crate::ethernet::EthernetHeader;
+use crate::header;
+use crate::ip::Ipv4Header;
+use crate::udp::UdpHeader;
+
 /// Which header a UDP port carries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Family {
@@ -194,11 +201,19 @@ impl TunnelHeader {
 #[derive(Clone, Copy, Debug)]
 pub struct VxlanHeader {
     without_group: [u8; HEADER_LEN],
+    /// The same with the flag that a group other than 0 sets.
+    flagged: [u8; HEADER_LEN],
     /// All ones where the format has room for a group.
     group_mask: u32,
 }
 
 impl VxlanHeader {
+    /// The VNI field, whether or not the header is valid.
+    #[inline(always)]
+    pub fn vni(&[_, _, _, _, instance @ ..]: &[u8; HEADER_LEN]) -> u32 {
+        u32::from_be_bytes(instance) >> 8
+    }
+
     /// `None` for the other formats.
     pub fn new(format: Format, vni: u32, dont_learn: bool, applied: bool) -> Option<Self> {
         let header = TunnelHeader {
@@ -208,13 +223,34 @@ impl VxlanHeader {
             dont_learn,
         };
         let group_mask = if format == Format::VxlanGbp { u32::MAX } else { 0 };
-        format.needs_ethernet().then(|| Self { without_group: header.emit(format), group_mask })
+        let (without_group, flag) = (header.emit(format), u32::from(GBP_GROUP) & group_mask);
+        let flagged = (u64::from_le_bytes(without_group) | u64::from(flag)).to_le_bytes();
+        format.needs_ethernet().then_some(Self { without_group, flagged, group_mask })
     }
 
     #[inline(always)]
     pub fn with(&self, group: u16) -> [u8; HEADER_LEN] {
-        let flag = if group == 0 { 0 } else { GBP_GROUP };
-        let added = (u32::from(group).swap_bytes() | u32::from(flag)) & self.group_mask;
-        (u64::from_le_bytes(self.without_group) | u64::from(added)).to_le_bytes()
+        let field = u32::from(group).swap_bytes() & self.group_mask;
+        let tagged = u64::from_le_bytes(self.flagged) | u64::from(field);
+        select_unpredictable(field == 0, u64::from_le_bytes(self.without_group), tagged)
+            .to_le_bytes()
+    }
+}
+
+header! {
+    /// All that VXLAN over IPv4 puts before a frame.
+    pub struct VxlanHeaders {
+        pub ethernet: EthernetHeader,
+        pub ip: Ipv4Header,
+        pub udp: UdpHeader,
+        pub vxlan: [u8; HEADER_LEN],
+    }
+}
+
+header! {
+    /// All that it puts before an IP packet.
+    pub struct RoutedVxlanHeaders {
+        pub outer: VxlanHeaders,
+        pub inner_ethernet: EthernetHeader,
     }
 }

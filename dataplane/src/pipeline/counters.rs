@@ -37,14 +37,14 @@ pub struct Counters {
     pub generated: Counter,
     pub consumed: Counter,
     pub held: Counter,
-
     pub answered: Counter,
     /// Free buffers in this thread's cache, and those lent to its sockets in each direction.
     pub buffers_cached: Counter,
     pub buffers_receiving: Counter,
     pub buffers_sending: Counter,
-    /// Packets encapsulated and decapsulated, for each table.
-    tunnelled: [[Counter; 2]; Config::MAX_INSTANCES],
+    /// These two are for each table.
+    encapsulated: [Counter; Config::MAX_INSTANCES],
+    decapsulated: [Counter; Config::MAX_INSTANCES],
     drops: [Counter; DropReason::ALL.len()],
     rule_hits: [Counter; Policy::MAX_RULES + 1],
 }
@@ -52,13 +52,14 @@ pub struct Counters {
 impl Counters {
     #[inline(always)]
     pub fn encapsulated(&self, table: TableId) -> &Counter {
-        &self.tunnelled[table.index() % Config::MAX_INSTANCES][0]
+        &self.encapsulated[table.index() % Config::MAX_INSTANCES]
     }
 
     #[inline(always)]
     pub fn decapsulated(&self, table: TableId) -> &Counter {
-        &self.tunnelled[table.index() % Config::MAX_INSTANCES][1]
+        &self.decapsulated[table.index() % Config::MAX_INSTANCES]
     }
+
     #[inline(always)]
     pub fn drops(&self, reason: DropReason) -> &Counter {
         &self.drops[reason as usize]

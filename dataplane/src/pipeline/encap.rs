@@ -3,7 +3,7 @@
 use xtr_model::MacAddr;
 use xtr_wire::ethernet::{EthernetHeader, VlanTag, ether_type};
 use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header, protocol};
-use xtr_wire::tunnel::{self, GroupTag, Payload, TunnelHeader};
+use xtr_wire::tunnel::{self, GroupTag, Payload, RoutedVxlanHeaders, TunnelHeader, VxlanHeaders};
 use xtr_wire::udp::UdpHeader;
 use xtr_wire::{Header, checksum};
 
@@ -70,22 +70,19 @@ pub fn room(tunnel: &Tunnel, payload: Payload, tag: GroupTag) -> usize {
     usize::from(tunnel.room).saturating_sub(between)
 }
 
-#[inline(always)]
-pub fn fits(tunnel: &Tunnel, payload: Payload, tag: GroupTag, len: usize) -> bool {
-    len + EthernetHeader::LEN <= usize::from(tunnel.room) || len <= room(tunnel, payload, tag)
-}
-
 /// Wraps the whole packet, which must fit [`room`].
 pub fn encapsulate(packet: &mut Packet<'_>, tunnel: &Tunnel, outer: Outer) -> Verdict {
-    packet.grow(|bytes| write_outer_headers(bytes, tunnel, outer));
+    let len = packet.len();
+    packet.grow(|bytes| write_outer_headers(bytes, tunnel, outer, len));
     Verdict::Send(tunnel.interface)
 }
 
-/// Writes the headers into the [`Head`] that `bytes` start with, and returns their length.
+/// Writes the headers for a payload of `len` bytes into the [`Head`] that `bytes` start with, and
+/// returns their length. The payload itself must follow only where the tunnel has a checksum.
 #[inline(never)]
-pub fn write_outer_headers(bytes: &mut [u8], tunnel: &Tunnel, outer: Outer) -> usize {
-    let (head, payload) = bytes.split_first_chunk_mut().expect("the caller includes a head");
-    let overhead = write_tunnel_header(head, tunnel, outer, payload.len());
+pub fn write_outer_headers(bytes: &mut [u8], tunnel: &Tunnel, outer: Outer, len: usize) -> usize {
+    let head = bytes.first_chunk_mut().expect("the caller includes a head");
+    let overhead = write_tunnel_header(head, tunnel, outer, len);
     if tunnel.has_checksum {
         add_checksum(&mut bytes[MAX_OVERHEAD - overhead..]);
     }
@@ -95,20 +92,18 @@ pub fn write_outer_headers(bytes: &mut [u8], tunnel: &Tunnel, outer: Outer) -> u
 /// As [`write_outer_headers`], for the commonest kind of tunnel.
 #[inline(always)]
 pub fn write_vxlan(head: &mut Head, template: &VxlanTemplate, outer: Outer, len: usize) -> usize {
-    let head = if outer.payload == Payload::Ethernet {
-        &mut head[..]
+    let (headers, overhead) = if outer.payload == Payload::Ethernet {
+        (put(head, &template.routed.outer).1, size_of::<VxlanHeaders>())
     } else {
-        let (head, ethernet) = put(head, &template.inner_ethernet);
-        ethernet.ether_type = carried(outer.payload).into();
-        head
+        let (_, routed) = put(head, &template.routed);
+        routed.inner_ethernet.ether_type = carried(outer.payload).into();
+        (&mut routed.outer, size_of::<RoutedVxlanHeaders>())
     };
-    let (head, _) = put(head, &template.header.with(outer.tag.group));
-    let udp_len = UdpHeader::LEN + MAX_OVERHEAD - head.len() + len;
-    let (head, udp) = put(head, &template.udp);
-    fill_udp(udp, udp_len, outer.flow_hash);
-    let (head, ip) = put(head, &template.ip);
-    ip.fill_from(&template.ip, udp_len, outer.ttl, outer.class);
-    MAX_OVERHEAD - put(head, &template.ethernet).0.len()
+    let udp_len = overhead - EthernetHeader::LEN - Ipv4Header::LEN + len;
+    headers.vxlan = template.header.with(outer.tag.group);
+    fill_udp(&mut headers.udp, udp_len, outer.flow_hash);
+    headers.ip.fill_from(&template.routed.outer.ip, udp_len, outer.ttl, outer.class);
+    overhead
 }
 
 #[inline(always)]

@@ -49,7 +49,7 @@ pub(crate) use shares::Sender;
 pub use sizes::Oversize;
 pub use verdict::{DropReason, HoldKey, Patience, Verdict};
 
-use self::express::{Context, Deferred};
+use self::express::Context;
 use self::job::Job;
 use self::limits::{ANSWERS_PER_SECOND, ERRORS_PER_SECOND, SourceLimits};
 use self::notices::Notices;
@@ -80,7 +80,6 @@ pub struct Pipeline {
     tables: Arc<Tables>,
     reader: Reader,
     state: State,
-    deferred: Box<Deferred>,
     allowed: AllowList,
     pub(crate) notice_queue: Arc<ArrayQueue<Notice>>,
 }
@@ -155,14 +154,7 @@ impl Pipeline {
             observer: None,
         };
         let allowed = AllowList::new(&tables.topology);
-        Self {
-            tables,
-            reader: Reader::new(),
-            state,
-            deferred: Box::default(),
-            allowed,
-            notice_queue,
-        }
+        Self { tables, reader: Reader::new(), state, allowed, notice_queue }
     }
 
     /// Gives a verdict to each of up to [`BATCH`] packets that were received on one interface.
@@ -176,12 +168,7 @@ impl Pipeline {
             if screen::is_needed(view.topology) || self.state.observer.is_some() {
                 self.state.pass(view, now, Attempt::First).preview(packets, id, &self.allowed);
             }
-            let context = Context {
-                view,
-                counters: &self.state.counters,
-                interface: view.topology.interface(id),
-            };
-            if express::run(&context, packets, &mut self.deferred) {
+            if express::run(&Context::new(view, &self.state.counters, id), packets) {
                 return;
             }
         }

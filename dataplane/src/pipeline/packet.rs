@@ -4,7 +4,6 @@ use xtr_wire::tunnel::GroupTag;
 
 use super::Verdict;
 use super::encap::MAX_OVERHEAD;
-use crate::memory::prefetch;
 use crate::tables::{InterfaceId, PortId, TableId};
 
 /// The room before a received frame. It is what the kernel leaves, and more than any header needs.
@@ -152,13 +151,5 @@ impl<'m> Packet<'m> {
     pub(super) fn replace(&mut self, bytes: &[u8]) {
         self.set_span(HEADROOM, bytes.len());
         self.bytes_mut().copy_from_slice(bytes);
-    }
-
-    /// Starts loading the cache lines at these offsets from a received frame's start.
-    #[inline(always)]
-    pub(super) fn prefetch(&self, offsets: &[isize]) {
-        for offset in offsets {
-            prefetch(self.buffer.as_ptr().wrapping_offset(HEADROOM as isize + offset));
-        }
     }
 }

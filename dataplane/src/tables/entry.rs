@@ -182,7 +182,7 @@ pub(super) fn from_trie_key(root: usize, Prefix { bits, len }: Prefix) -> (Table
 /// An address whose kind is known at compile time.
 pub trait Lookup: Copy {
     fn is_table_large(view: &View<'_>) -> bool;
-    fn prefetch(self, view: &View<'_>, table: TableId);
+    fn touch(self, view: &View<'_>, table: TableId);
     fn entry(self, view: &View<'_>, table: TableId) -> Entry;
 }
 
@@ -195,8 +195,8 @@ macro_rules! lookup {
             }
 
             #[inline(always)]
-            fn prefetch(self, view: &View<'_>, table: TableId) {
-                view.$table.prefetch($key(table, self));
+            fn touch(self, view: &View<'_>, table: TableId) {
+                view.$table.touch($key(table, self));
             }
 
             #[inline(always)]

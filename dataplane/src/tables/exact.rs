@@ -9,11 +9,11 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use zerocopy::FromZeros;
 
-use crate::memory::{HugeArray, prefetch};
+use crate::memory::{HugeArray, Wheel};
 use crate::rcu::{Garbage, Shared};
 
 /// Large enough that a small table seldom probes twice; untouched slots cost no cache.
-const MIN_SLOTS: usize = 1 << 15;
+pub const SMALL_SLOTS: usize = 1 << 15;
 const SLOTS_MOVED_PER_UPDATE: usize = 64;
 
 /// The first word is never zero.
@@ -26,6 +26,20 @@ struct Slot<const WORDS: usize> {
     value: AtomicU64,
 }
 
+impl<const WORDS: usize> Slot<WORDS> {
+    /// `None` if it is free.
+    #[inline(always)]
+    fn holds<const GIVEN: usize>(&self, key: Key<GIVEN>) -> Option<bool> {
+        let first = self.key[0].load(Ordering::Acquire);
+        if first == key[0] {
+            return Some(
+                (1..GIVEN).all(|word| self.key[word].load(Ordering::Relaxed) == key[word]),
+            );
+        }
+        (first != 0).then_some(false)
+    }
+}
+
 pub struct ExactTable<const WORDS: usize> {
     slots: HugeArray<Slot<WORDS>>,
     seed: u64,
@@ -34,69 +48,73 @@ pub struct ExactTable<const WORDS: usize> {
 /// A table by value, so that a reader's loop keeps it in registers.
 #[derive(Clone, Copy)]
 pub struct ExactView<'t, const WORDS: usize> {
-    /// A power of two of them.
-    slots: &'t [Slot<WORDS>],
+    slots: Wheel<'t, Slot<WORDS>>,
     seed: u64,
 }
 
 impl<'t, const WORDS: usize> ExactView<'t, WORDS> {
     /// Where the search for `key` starts, before masking.
     #[inline(always)]
-    fn hash(&self, key: Key<WORDS>) -> usize {
-        const GOLDEN_RATIO: u128 = 0x9e37_79b9_7f4a_7c15;
-        let step = |hash: u64, word: &u64| {
-            let product = u128::from(hash ^ word) * GOLDEN_RATIO;
+    fn hash<const GIVEN: usize>(&self, key: Key<GIVEN>) -> usize {
+        const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
+        let mix = |left: u64, right: u64| {
+            let product = u128::from(left) * u128::from(right);
             product as u64 ^ (product >> 64) as u64
         };
-        // A wide key's first word only names the table, and needs no round of its own.
-        (if WORDS == 1 {
-            step(self.seed, &key[0])
-        } else {
-            key[1..].iter().fold(self.seed ^ key[0], step)
-        }) as usize
-    }
-
-    #[inline(always)]
-    fn slot(&self, at: usize) -> &'t Slot<WORDS> {
-        &self.slots[at & (self.slots.len() - 1)]
+        let [first, second, rest @ ..] = &key[..] else {
+            return mix(key[0] ^ self.seed, GOLDEN_RATIO) as usize;
+        };
+        // Words of zero are left out, so that a short key in a wide table takes one round.
+        let hash = mix(first ^ self.seed, second ^ self.seed.rotate_left(32));
+        let rest = rest.iter().filter(|&&word| word != 0);
+        rest.fold(hash, |hash, word| mix(hash ^ word, GOLDEN_RATIO)) as usize
     }
 
     /// Whether it has outgrown its first size, and with that a core's own caches.
     #[inline(always)]
     pub fn is_large(&self) -> bool {
-        self.slots.len() > MIN_SLOTS
+        self.slots.len() > SMALL_SLOTS
     }
 
+    /// Brings the key's slot into cache. A prefetch would be dropped while many are under way.
     #[inline(always)]
-    pub fn prefetch(&self, key: Key<WORDS>) {
-        let slot: *const _ = self.slot(self.hash(key));
-        prefetch(slot);
-        // The search often goes one slot further, which may be in the next line.
-        prefetch(slot.wrapping_add(1));
+    pub fn touch(&self, key: Key<WORDS>) {
+        std::hint::black_box(self.slots.at(self.hash(key)).key[0].load(Ordering::Relaxed));
     }
 
+    /// A key may be given without its last words where they are zero in all keys that start alike.
     #[inline(always)]
-    pub fn get(&self, key: Key<WORDS>) -> u64 {
-        self.find(key).map_or(0, |slot| slot.value.load(Ordering::Acquire))
+    pub fn get<const GIVEN: usize>(&self, key: Key<GIVEN>) -> u64 {
+        const { assert!(GIVEN == WORDS || (2 <= GIVEN && GIVEN < WORDS)) };
+        let start = self.hash(key);
+        // The first probe stands apart, which keeps the loop's variables out of the common case.
+        let slot = self.slots.at(start);
+        match slot.holds(key) {
+            Some(true) => slot.value.load(Ordering::Acquire),
+            None => 0,
+            Some(false) => {
+                std::hint::cold_path();
+                self.search(key, start, 1).map_or(0, |slot| slot.value.load(Ordering::Acquire))
+            }
+        }
     }
 
     /// The key's slot, or else the free one where it would go. There always is one.
     #[inline(always)]
-    fn find(&self, key: Key<WORDS>) -> Result<&'t Slot<WORDS>, &'t Slot<WORDS>> {
-        let mut at = self.hash(key);
+    fn search<const GIVEN: usize>(
+        &self,
+        key: Key<GIVEN>,
+        start: usize,
+        mut probe: usize,
+    ) -> Result<&'t Slot<WORDS>, &'t Slot<WORDS>> {
         loop {
-            let slot = self.slot(at);
-            let first = slot.key[0].load(Ordering::Acquire);
-            if first == key[0]
-                && (1..WORDS).all(|word| slot.key[word].load(Ordering::Relaxed) == key[word])
-            {
-                return Ok(slot);
+            // Unlike adding, this tries the rest of a cache line before it goes to another.
+            let slot = self.slots.at(start ^ (probe * size_of::<Slot<WORDS>>()));
+            match slot.holds(key) {
+                Some(true) => return Ok(slot),
+                None => return Err(slot),
+                Some(false) => probe += 1,
             }
-            if first == 0 {
-                return Err(slot);
-            }
-            std::hint::cold_path();
-            at = at.wrapping_add(1);
         }
     }
 }
@@ -109,12 +127,12 @@ impl<const WORDS: usize> ExactTable<WORDS> {
 
     #[inline(always)]
     pub fn view(&self) -> ExactView<'_, WORDS> {
-        ExactView { slots: &self.slots, seed: self.seed }
+        ExactView { slots: Wheel::new(&self.slots), seed: self.seed }
     }
 
     /// Returns the old value, or `None` if this took a new slot.
     fn put(&self, key: Key<WORDS>, value: u64) -> Option<u64> {
-        match self.view().find(key) {
+        match self.view().search(key, self.view().hash(key), 0) {
             Ok(slot) => {
                 let old = slot.value.load(Ordering::Relaxed);
                 slot.value.store(value, Ordering::Release);
@@ -169,13 +187,18 @@ pub struct ExactWriter<const WORDS: usize> {
     successor: Option<Filling<WORDS>>,
     moved: usize,
     live: usize,
+    min_slots: usize,
 }
 
 impl<const WORDS: usize> ExactWriter<WORDS> {
-    pub fn new(shared: &Shared<ExactTable<WORDS>>, garbage: &mut Garbage) -> Self {
-        let current = Filling::new(MIN_SLOTS);
+    pub fn new(
+        shared: &Shared<ExactTable<WORDS>>,
+        min_slots: usize,
+        garbage: &mut Garbage,
+    ) -> Self {
+        let current = Filling::new(min_slots);
         shared.set(Some(current.table.clone()), garbage);
-        Self { current, successor: None, moved: 0, live: 0 }
+        Self { current, successor: None, moved: 0, live: 0, min_slots }
     }
 
     pub fn get(&self, key: Key<WORDS>) -> u64 {
@@ -204,7 +227,8 @@ impl<const WORDS: usize> ExactWriter<WORDS> {
         } else if self.current.taken * 8 > slots * 3 {
             // Room for what is alive and for all that can arrive during the move, at most a quarter full.
             let expected = self.live + slots / SLOTS_MOVED_PER_UPDATE;
-            self.successor = Some(Filling::new((expected * 4).next_power_of_two().max(MIN_SLOTS)));
+            self.successor =
+                Some(Filling::new((expected * 4).next_power_of_two().max(self.min_slots)));
             self.moved = 0;
         }
     }

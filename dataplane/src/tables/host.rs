@@ -1,6 +1,6 @@
 //! A local IP host, station or binding, as the workers see it.
 
-use std::sync::atomic::{AtomicU16, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use xtr_model::{MacAddr, Sgt};
 use zerocopy::FromZeros;
@@ -14,8 +14,10 @@ use super::{InterfaceId, Port, PortId};
 pub struct Host {
     /// Its MAC, with its port in the top 16 bits.
     whereabouts: AtomicU64,
+    /// Its MAC and then the gateway's, as they start a frame.
+    addresses: AtomicU64,
+    addresses_end: AtomicU32,
     /// The rest is its port's, repeated to save a load.
-    own_mac: AtomicU64,
     interface: AtomicU16,
     /// 0 where the port is untagged.
     vlan: AtomicU16,
@@ -32,7 +34,9 @@ fn whereabouts(port: PortId, mac: MacAddr) -> u64 {
 impl Host {
     pub(super) fn set(&self, port: &Port, mac: MacAddr, sgt: Sgt) {
         self.whereabouts.store(whereabouts(port.id, mac), Relaxed);
-        self.own_mac.store(port.own_mac.to_bits(), Relaxed);
+        let own_mac = port.own_mac.to_bits();
+        self.addresses.store(mac.to_bits() | own_mac << 48, Relaxed);
+        self.addresses_end.store((own_mac >> 16) as u32, Relaxed);
         self.interface.store(port.interface.0, Relaxed);
         self.vlan.store(port.vlan.unwrap_or(0), Relaxed);
         self.sgt.store(sgt.0, Relaxed);
@@ -71,11 +75,9 @@ impl Host {
     /// The destination and source MAC of a packet that is routed to it.
     #[inline(always)]
     pub fn addresses(&self) -> [u8; 12] {
-        let (mac, own) =
-            (self.whereabouts.load(Relaxed) % (1 << PORT_SHIFT), self.own_mac.load(Relaxed));
         let mut bytes = [0; 12];
-        bytes[..8].copy_from_slice(&(mac | own << PORT_SHIFT).to_le_bytes());
-        bytes[8..].copy_from_slice(&((own >> 16) as u32).to_le_bytes());
+        bytes[..8].copy_from_slice(&self.addresses.load(Relaxed).to_le_bytes());
+        bytes[8..].copy_from_slice(&self.addresses_end.load(Relaxed).to_le_bytes());
         bytes
     }
 }

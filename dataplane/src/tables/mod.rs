@@ -8,10 +8,10 @@ mod flows;
 mod groups;
 mod host;
 mod ids;
-mod prefix_writer;
 mod prefixes;
 mod rules;
 mod segment;
+mod senders;
 mod target;
 mod target_writer;
 #[cfg(test)]
@@ -24,15 +24,17 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering, fence};
 
 use crossbeam_utils::CachePadded;
 use xtr_model::MacAddr;
+use xtr_wire::ethernet::EthernetHeader;
 
 pub(crate) use choice::SiteStatus;
 pub(crate) use entry::{Address, Entry, Local, Lookup, Route};
 pub(crate) use flows::{Flows, MAX_FLOWS};
 pub(crate) use groups::RemoteGroup;
 pub(crate) use host::Host;
-pub(crate) use prefixes::Walk;
-pub(crate) use rules::{Field, Service};
+pub(crate) use prefixes::Walks;
+pub(crate) use rules::{Field, FirstRules, Service};
 pub(crate) use segment::Segment;
+pub(crate) use senders::Settled;
 pub(crate) use target::{Feed, OuterIp, Target, Tunnel, VxlanTemplate};
 pub use target::{NextHop, Reachability};
 pub(crate) use topology::{Interface, Port, Topology, Vrf};
@@ -55,6 +57,7 @@ pub struct Tables {
     pub(crate) topology: Topology,
     narrow: Shared<ExactTable<1>>,
     wide: Shared<ExactTable<3>>,
+    senders: Shared<ExactTable<3>>,
     /// The mappings' tries, then those of routes to outside routers.
     prefixes: PrefixTrie,
     flows: Shared<Flows>,
@@ -76,6 +79,7 @@ impl Tables {
         Self {
             narrow: Shared::default(),
             wide: Shared::default(),
+            senders: Shared::default(),
             prefixes: PrefixTrie::new(topology.table_count() * 4),
             flows: Shared::default(),
             wants_hints: AtomicBool::new(false),
@@ -89,11 +93,12 @@ impl Tables {
 
     #[inline]
     pub(crate) fn view<'g>(&'g self, guard: &'g Guard<'g>) -> View<'g> {
-        let published = "the writer publishes both tables when it is made";
+        let published = "the writer publishes them when it is made";
         View {
             topology: &self.topology,
             narrow: self.narrow.get(guard).expect(published).view(),
             wide: self.wide.get(guard).expect(published).view(),
+            senders: self.senders.get(guard).expect(published).view(),
             hosts: self.hosts.first_chunk().expect("it is made this long"),
             targets: &self.targets,
             tables: self,
@@ -121,6 +126,7 @@ pub(crate) struct View<'g> {
     pub topology: &'g Topology,
     narrow: ExactView<'g, 1>,
     wide: ExactView<'g, 3>,
+    senders: ExactView<'g, 3>,
     hosts: &'g [Host; MAX_HOSTS],
     targets: &'g [Shared<Target>; MAX_TARGETS],
     tables: &'g Tables,
@@ -140,6 +146,17 @@ impl<'g> View<'g> {
         self.hosts.get(local.0.wrapping_sub(1) as usize).filter(|host| host.is_at(port, mac))
     }
 
+    /// As [`Self::settled_host`] for the source of a frame, with no other lookup. `address` is its
+    /// MAC in the port's segment, or its IP address in the port's VRF.
+    #[inline(always)]
+    pub fn sender(&self, port: PortId, ethernet: &EthernetHeader, address: Address) -> Settled {
+        let key @ [first, second, _] = senders::key(port, ethernet.source_bits(), address);
+        Settled(match address {
+            Address::Ip(IpAddr::V6(_)) => self.senders.get(key),
+            _ => self.senders.get([first, second]),
+        } as u32)
+    }
+
     #[inline(always)]
     pub fn target(&self, route: Route) -> Option<&'g Target> {
         self.targets.get(route.index())?.get(self.guard)
@@ -149,6 +166,13 @@ impl<'g> View<'g> {
     #[inline(always)]
     pub fn unwatched_target(&self, route: Route) -> Option<&'g Target> {
         self.targets.get(route.0 as usize)?.get(self.guard)
+    }
+
+    /// As [`Self::unwatched_target`], but `None` also where the entry has a local half.
+    #[inline(always)]
+    pub fn remote_target(&self, entry: Entry) -> Option<&'g Target> {
+        // A local half puts the index out of range too.
+        self.targets.get(u64::from(entry) as usize)?.get(self.guard)
     }
 
     /// The exact entry only.
@@ -161,13 +185,17 @@ impl<'g> View<'g> {
 
     /// The exact entry, with the longest prefix's route if it has none. For single packets.
     pub fn longest_match(&self, table: TableId, address: IpAddr) -> Entry {
-        let mut entry = self.entry(table, address);
-        if entry.route == Route::NONE {
-            let (root, bits) = entry::trie_key(table, address);
-            entry.route =
-                Route(self.tables.prefixes.lookup(root, bits).map_or(0, |(_, route)| route));
+        let entry = self.entry(table, address);
+        Entry { route: self.or_prefix(entry.route, table, address), ..entry }
+    }
+
+    /// The route of an address's exact entry, or else that of its longest prefix.
+    #[inline]
+    pub fn or_prefix(&self, exact: Route, table: TableId, address: IpAddr) -> Route {
+        if exact != Route::NONE {
+            return exact;
         }
-        entry
+        Route(self.tables.prefixes.value(entry::trie_key(table, address), self.guard))
     }
 
     #[inline(always)]
@@ -175,20 +203,22 @@ impl<'g> View<'g> {
         entry::trie_key(table, address)
     }
 
+    /// Ends the walks, which are of one IP version, and gives each one's label and longest match.
     #[inline(always)]
-    pub fn descend<const N: usize>(&self, walks: &mut [Walk; N], count: usize) {
-        self.tables.prefixes.descend(walks, count);
-    }
-
-    #[inline(always)]
-    pub fn finish(&self, walk: &Walk) -> Route {
-        Route(self.tables.prefixes.finish(walk))
+    pub fn resolve<const N: usize>(
+        &self,
+        walks: &mut Walks<N>,
+        is_v6: bool,
+        mut found: impl FnMut(usize, Route),
+    ) {
+        let found = |label, value| found(label, Route(value));
+        self.tables.prefixes.resolve(walks, is_v6, self.guard, found);
     }
 
     /// The outside routers for an address, and whether only a default route names them.
     pub fn outside(&self, table: TableId, address: IpAddr) -> Option<(&'g [IpAddr], bool)> {
-        let (root, bits) = self.tables.outside_key(table, address);
-        match self.target(Route(self.tables.prefixes.lookup(root, bits)?.1))? {
+        let key = self.tables.outside_key(table, address);
+        match self.target(Route(self.tables.prefixes.value(key, self.guard)))? {
             Target::Outside { next_hops, is_default } if !next_hops.is_empty() => {
                 Some((next_hops, *is_default))
             }

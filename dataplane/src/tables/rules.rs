@@ -43,6 +43,11 @@ impl<const VALUES: usize> RuleSets<VALUES> {
         }
     }
 
+    /// Makes `by_value` complete in itself, at the cost of its memory.
+    fn spread_any(&mut self) {
+        self.by_value.iter_mut().for_each(|rules| *rules |= self.any);
+    }
+
     #[inline(always)]
     fn of(&self, field: Field<impl Into<usize>>, denying: u64) -> u64 {
         self.any
@@ -64,13 +69,31 @@ struct Block {
     port: RuleSets<{ 1 << 16 }>,
 }
 
+/// The first block. Where the rules are active, its `by_value` sets are complete in themselves.
+#[derive(FromZeros)]
+pub struct FirstRules(Block);
+
+impl FirstRules {
+    /// The rule that permits such a packet, if it is one of these. Only for active rules.
+    #[inline(always)]
+    pub fn permitting(&self, from: Sgt, to: Sgt, protocol: u8, port: u16) -> Option<usize> {
+        let Self(block) = self;
+        let matching = block.from.by_value[usize::from(from.0)]
+            & block.to.by_value[usize::from(to.0)]
+            & block.protocol.by_value[usize::from(protocol)]
+            & block.port.by_value[usize::from(port)];
+        let first = NonZeroU64::new(matching)?.trailing_zeros() % u64::BITS;
+        (block.denying >> first & 1 == 0).then_some(first as usize)
+    }
+}
+
 pub struct Rules {
     pub list: Vec<PolicyRule>,
     pub default: PolicyAction,
     /// False where everything is permitted and nothing need be counted.
     pub active: bool,
     /// The rules, then the default as one that matches everything.
-    first: Box<Block>,
+    pub first: Box<FirstRules>,
     later: Box<[Block]>,
 }
 
@@ -83,12 +106,12 @@ impl Rules {
             ports: Vec::new(),
             action: policy.default,
         };
-        let mut first = Block::new_box_zeroed().expect("zeroed memory is only reserved");
+        let mut first = FirstRules::new_box_zeroed().expect("zeroed memory is only reserved");
         let mut later =
             <[Block]>::new_box_zeroed_with_elems(policy.rules.len() / 64).expect("as above");
         for (index, rule) in policy.rules.iter().chain([&default]).enumerate() {
             let block =
-                (index / 64).checked_sub(1).map_or(&mut *first, |number| &mut later[number]);
+                (index / 64).checked_sub(1).map_or(&mut first.0, |number| &mut later[number]);
             let bit = 1 << (index % 64);
             let icmpv6 =
                 rule.protocol.filter(|&number| number == protocol::ICMP).map(|_| protocol::ICMPV6);
@@ -102,13 +125,32 @@ impl Rules {
             block.denying |= if rule.action == PolicyAction::Deny { bit } else { 0 };
         }
         let active = !policy.rules.is_empty() || policy.default == PolicyAction::Deny;
+        if active {
+            let first = &mut first.0;
+            first.protocol.spread_any();
+            for sets in [&mut first.from, &mut first.to, &mut first.port] {
+                sets.spread_any();
+            }
+        }
         Self { list: policy.rules.clone(), default: policy.default, active, first, later }
     }
 
     /// The first rule that matches and its action; the index after the last rule is the default.
     #[inline(always)]
     pub fn decide(&self, from: Sgt, to: Sgt, service: Service) -> (usize, PolicyAction) {
-        self.first.decide(from, to, service).unwrap_or_else(|| self.decide_later(from, to, service))
+        self.first
+            .0
+            .decide(from, to, service)
+            .unwrap_or_else(|| self.decide_later(from, to, service))
+    }
+
+    /// The rule that permits such a packet, if one does.
+    #[cold]
+    #[inline(never)]
+    pub fn permitting(&self, from: Sgt, to: Sgt, protocol: u8, port: u16) -> Option<usize> {
+        let service = Service { protocol: Field::Known(protocol), port: Field::Known(port) };
+        let (rule, action) = self.decide(from, to, service);
+        (action == PolicyAction::Permit).then_some(rule)
     }
 
     #[cold]

@@ -7,11 +7,12 @@ use xtr_model::{MacAddr, NegativeAction, Rloc};
 use xtr_wire::Header;
 use xtr_wire::ethernet::EthernetHeader;
 use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header, protocol};
-use xtr_wire::tunnel::{self, Format, VxlanHeader};
+use xtr_wire::tunnel::{self, Format, RoutedVxlanHeaders, VxlanHeader, VxlanHeaders};
 use xtr_wire::udp::UdpHeader;
 
 use super::groups::RemoteGroup;
 use super::topology::{InterfaceId, TableId};
+use crate::memory::prefetch;
 
 /// The inner destination of routed VXLAN where a mapping names none: the default anycast gateway.
 const DEFAULT_ROUTER_MAC: MacAddr = MacAddr([0, 0, 0x5e, 0, 1, 1]);
@@ -97,10 +98,7 @@ pub enum OuterIp {
 #[derive(Clone, Copy)]
 #[repr(C)]
 pub struct VxlanTemplate {
-    pub ethernet: EthernetHeader,
-    pub ip: Ipv4Header,
-    pub udp: UdpHeader,
-    pub inner_ethernet: EthernetHeader,
+    pub routed: RoutedVxlanHeaders,
     pub header: VxlanHeader,
 }
 
@@ -145,7 +143,6 @@ impl Tunnel {
             ),
             (IpAddr::V6(source), IpAddr::V6(peer)) => {
                 let header = Ipv6Header::new(source, peer, protocol::UDP, 0, 0);
-
                 (OuterIp::V6(header), Ipv6Header::ETHER_TYPE, Ipv6Header::LEN)
             }
             _ => return None,
@@ -194,7 +191,8 @@ impl Tunnel {
             VxlanHeader::new(format, vni, dont_learn, remote_group != RemoteGroup::Unknown),
         ) {
             (OuterIp::V4(ip), Some(header)) => {
-                Some(VxlanTemplate { ethernet, ip, udp, inner_ethernet, header })
+                let outer = VxlanHeaders { ethernet, ip, udp, vxlan: header.with(0) };
+                Some(VxlanTemplate { routed: RoutedVxlanHeaders { outer, inner_ethernet }, header })
             }
             _ => None,
         };
@@ -241,6 +239,14 @@ impl Target {
         } else {
             self.pick_among_several(flow_hash)
         }
+    }
+
+    /// Starts loading what a lane reads of it.
+    #[inline(always)]
+    pub fn prefetch(target: Option<&Self>) {
+        let start = target.map_or(std::ptr::null(), std::ptr::from_ref).cast::<u8>();
+        prefetch(start);
+        prefetch(start.wrapping_add(64));
     }
 
     pub fn uncarried(&self) -> &Self {

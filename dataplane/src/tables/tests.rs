@@ -2,10 +2,12 @@
 
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::ops::RangeInclusive;
 use std::sync::atomic::AtomicBool;
 
 use ipnet::IpNet;
 use rand::rngs::SmallRng;
+use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use xtr_model::config::{Config, Policy, PolicyAction, PolicyRule};
 use xtr_model::views::MappingSource::{Learned, Resolved, Static};
@@ -55,17 +57,17 @@ fn lookup(tables: &Tables, reader: &mut Reader, iid: u32, address: IpAddr) -> Op
     let peer_of = |route| Some(view.target(route)?.pick(0)?.peer());
     let single = peer_of(view.longest_match(table, address).route);
     if view.entry(table, address).route == Route::NONE {
-        let mut walks = [Walk::default(); 4];
-        walks[0].start(view.walk_key(table, address));
-        view.descend(&mut walks, 1);
-        assert_eq!(peer_of(view.finish(&walks[0])), single, "{address}");
+        let (mut walks, mut found) = (Walks::<4>::default(), Vec::new());
+        walks.start(3, view.walk_key(table, address));
+        view.resolve(&mut walks, address.is_ipv6(), |at, route| found.push((at, peer_of(route))));
+        assert_eq!(found, [(3, single)], "{address}");
     }
     single
 }
 
 /// Few bits vary, so that prefixes nest, collide and share long runs.
-fn address(random: &mut SmallRng) -> IpAddr {
-    let bits = random.random::<u128>() & 0xc113_0483_0000_0100_8000_0000_0020_0003;
+fn address(varying: u128, random: &mut SmallRng) -> IpAddr {
+    let bits = random.random::<u128>() & varying;
     if random.random() {
         Ipv4Addr::from((bits >> 96) as u32).into()
     } else {
@@ -81,6 +83,17 @@ fn all_mappings(writer: &TableWriter) -> Vec<(Mapping, xtr_model::views::Mapping
 
 #[test]
 fn longest_match_agrees_with_a_naive_model_in_each_instance() {
+    let any_length = |host: IpNet| 0..=host.prefix_len();
+    compare_with_a_naive_model(0xc113_0483_0000_0100_8000_0000_0020_0003, any_length);
+}
+
+#[test]
+fn so_it_does_for_prefixes_about_as_long_as_a_shortcuts_block() {
+    let near_a_block = |host: IpNet| if host.addr().is_ipv4() { 19..=30 } else { 43..=54 };
+    compare_with_a_naive_model(0x8001_17a4_0017_a400 << 64, near_a_block);
+}
+
+fn compare_with_a_naive_model(varying: u128, lengths: fn(IpNet) -> RangeInclusive<u8>) {
     let (mut writer, mut reader, mut random) =
         (writer(), Reader::new(), SmallRng::seed_from_u64(1));
     let (tables, mut model, mut installed) = (writer.tables().clone(), HashMap::new(), Vec::new());
@@ -89,8 +102,8 @@ fn longest_match_agrees_with_a_naive_model_in_each_instance() {
         // Grows and shrinks in turn, down to nothing.
         if installed.is_empty() || random.random_bool(if step / 2000 % 2 == 0 { 0.7 } else { 0.2 })
         {
-            let host = IpNet::from(address(&mut random));
-            let prefix = IpNet::new_assert(host.addr(), random.random_range(0..=host.prefix_len()));
+            let host = IpNet::from(address(varying, &mut random));
+            let prefix = IpNet::new_assert(host.addr(), random.random_range(lengths(host)));
             let (eid, number) = (Eid::prefix(Iid(iid), prefix), random.random_range(1..20));
             install(&mut writer, eid, number);
             model.insert(eid, peer(number));
@@ -101,7 +114,7 @@ fn longest_match_agrees_with_a_naive_model_in_each_instance() {
             model.remove(&eid);
         }
         reachable(&mut writer);
-        let asked = address(&mut random);
+        let asked = address(varying, &mut random);
         let mut covering = std::iter::successors(Some(IpNet::from(asked)), IpNet::supernet);
         let expected =
             covering.find_map(|prefix| model.get(&Eid::prefix(Iid(iid), prefix)).copied());
@@ -176,6 +189,46 @@ fn a_local_host_wins_over_a_mapping_in_either_order() {
         let entry = view.entry(view.topology.table_of_iid(Iid(3)).unwrap(), address);
         assert_eq!(view.host(entry.local).map(Host::mac), Some(mac));
     }
+}
+
+#[test]
+fn a_sender_is_settled_exactly_where_its_host_is() {
+    let config =
+        CONFIG.replace("port = [", "port = [{ interface = 'r', segment = 'lan', sgt = 7 }, ");
+    let mut writer = TableWriter::new(&Config::parse(&config).unwrap()).unwrap();
+    let (tables, mut reader) = (writer.tables().clone(), Reader::new());
+    let (vrf, mut random) =
+        (tables.topology.table_of_iid(Iid(3)).unwrap(), SmallRng::seed_from_u64(3));
+    // The last two have the same first four bytes, and no others.
+    let addresses = ["10.1.0.2", "2001:db8::2", "10.1.0.3", "a01:3::"]
+        .map(|text| Address::Ip(text.parse().unwrap()));
+    let places = [(0, 1), (0, 2), (1, 1), (1, 2)]
+        .map(|(port, n)| (PortId(port), MacAddr([2, 0, 0, 0, 0, n])));
+    let mut settled = 0;
+    for step in 0..2000 {
+        let (address, (port, mac)) =
+            (*addresses.choose(&mut random).unwrap(), *places.choose(&mut random).unwrap());
+        match random.random_range(0..4) {
+            0 => writer.set_local(
+                vrf,
+                address,
+                *[Local::NONE, Local::AWAY].choose(&mut random).unwrap(),
+            ),
+            1 => writer.watch_host(vrf, address, random.random()),
+            _ => writer.set_host(vrf, address, port, mac).unwrap(),
+        }
+        let guard = reader.pin();
+        let view = tables.view(&guard);
+        for (address, (port, mac)) in
+            addresses.into_iter().flat_map(|one| places.map(|place| (one, place)))
+        {
+            let expected = view.settled_host(writer.local(vrf, address), port, mac).map(Host::sgt);
+            let found = view.sender(port, &EthernetHeader::new(MacAddr::ZERO, mac, 0), address);
+            assert_eq!(found.group(), expected, "step {step}: {address:?} at {mac} on {port:?}");
+            settled += usize::from(expected == Some(Sgt(7)));
+        }
+    }
+    assert!(settled > 1000);
 }
 
 #[test]
@@ -275,5 +328,9 @@ fn the_first_matching_rule_decides_however_many_there_are() {
             ),
             expected
         );
+        let permitting = (expected.1 == PolicyAction::Permit).then_some(expected.0);
+        assert_eq!(compiled.permitting(from, to, protocol, port), permitting);
+        let among_first = compiled.first.permitting(from, to, protocol, port);
+        assert_eq!(among_first, permitting.filter(|&rule| rule < 64));
     }
 }

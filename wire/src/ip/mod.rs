@@ -65,8 +65,8 @@ pub trait IpHeader: Header + Copy + 'static {
     /// Changes what a router may change, keeping a checksum as right or wrong as it was.
     fn rewrite(&mut self, ttl: u8, traffic_class: u8);
 
-    /// As [`Self::rewrite`] with a TTL that is one lower, which must not be below zero.
-    fn decrement_ttl(&mut self);
+    /// As [`Self::rewrite`] for the TTL alone, which must be at least `by`.
+    fn lower_ttl(&mut self, by: u8);
 
     /// For a header of our own making, which has no options.
     fn set_payload_len(&mut self, len: usize);

@@ -129,12 +129,12 @@ impl IpHeader for Ipv4Header {
     }
 
     #[inline(always)]
-    fn decrement_ttl(&mut self) {
-        const STEP: u16 = u16::from_ne_bytes([1, 0]);
+    fn lower_ttl(&mut self, by: u8) {
+        let step = u16::from_ne_bytes([by, 0]);
         // An end-around carry that also turns 0xffff into 0, as summing afresh would (RFC 1624).
-        let (sum, carried) = u16::from_ne_bytes(self.checksum).overflowing_add(STEP + 1);
+        let (sum, carried) = u16::from_ne_bytes(self.checksum).overflowing_add(step + 1);
         self.checksum = (sum - u16::from(!carried)).to_ne_bytes();
-        self.ttl -= 1;
+        self.ttl -= by;
     }
 
     fn address(address: IpAddr) -> Option<Ipv4Addr> {

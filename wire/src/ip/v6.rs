@@ -121,8 +121,8 @@ impl IpHeader for Ipv6Header {
     }
 
     #[inline(always)]
-    fn decrement_ttl(&mut self) {
-        self.hop_limit -= 1;
+    fn lower_ttl(&mut self, by: u8) {
+        self.hop_limit -= by;
     }
 
     fn address(address: IpAddr) -> Option<Ipv6Addr> {

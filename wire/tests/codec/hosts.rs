@@ -77,9 +77,10 @@ fn a_rewritten_header_has_the_checksum_that_etherparse_computes() {
             *Ipv4Header::split(&theirs.to_bytes()).unwrap().0
         };
         let (mut decremented, mut rewritten) = (ours, ours);
-        decremented.decrement_ttl();
+        let by = 1 + (identification % 63) as u8;
+        decremented.lower_ttl(by);
         rewritten.rewrite(7, 0xbb);
-        assert_eq!((decremented, rewritten), (changed(63, 0), changed(7, 0xbb)));
+        assert_eq!((decremented, rewritten), (changed(64 - by, 0), changed(7, 0xbb)));
     }
 }
 

@@ -5,16 +5,17 @@ use xtr_wire::Header;
 use xtr_wire::ip::{IpHeader, finish_offloaded_checksum, has_ports, protocol};
 
 use super::require;
-use crate::pipeline::encap::{Head, MAX_OVERHEAD};
+use crate::memory::prefetch;
+use crate::pipeline::encap::{Head, MAX_OVERHEAD, ip_flow_hash_of};
 use crate::pipeline::packet::State;
 use crate::pipeline::{HEADROOM, Packet, Verdict};
 use crate::tables::InterfaceId;
 
-/// An offset of up to 255, and the headers that start there.
-const REACH: usize = 384;
+/// The part of a buffer that the lanes see: all of a standard one.
+const WINDOW: usize = 2048;
 
 /// All ones for a protocol with ports. A lookup, since a branch on it would be mispredicted.
-static PORT_MASKS: [u32; 256] = {
+const PORT_MASKS: &[u32; 256] = &{
     let (mut masks, mut protocol) = ([0; 256], 0);
     while protocol < masks.len() {
         masks[protocol] = if has_ports(protocol as u8) { u32::MAX } else { 0 };
@@ -24,7 +25,7 @@ static PORT_MASKS: [u32; 256] = {
 };
 
 pub struct Frame<'p> {
-    bytes: &'p mut [u8],
+    bytes: &'p mut [u8; WINDOW],
     state: &'p mut State,
 }
 
@@ -34,8 +35,20 @@ impl<'p> Frame<'p> {
     pub fn of(Packet { buffer, state }: &'p mut Packet<'_>) -> Option<Self> {
         require(matches!(state.verdict, Verdict::Undecided))?;
         require(usize::from(state.start) == HEADROOM)?;
-        require(buffer.len() >= HEADROOM + REACH)?;
-        Some(Self { bytes: buffer, state })
+        Some(Self { bytes: buffer.first_chunk_mut()?, state })
+    }
+
+    /// Starts loading the cache lines at these offsets from its start.
+    #[inline(always)]
+    pub fn prefetch(&self, offsets: &[isize]) {
+        for offset in offsets {
+            prefetch(self.bytes.as_ptr().wrapping_offset(HEADROOM as isize + offset));
+        }
+    }
+
+    #[inline(always)]
+    pub fn is_sent(&self) -> bool {
+        !matches!(self.state.verdict, Verdict::Undecided)
     }
 
     #[inline(always)]
@@ -45,16 +58,22 @@ impl<'p> Frame<'p> {
 
     /// Sends the `len` bytes at `at`, and the `overhead` written before them.
     #[inline(always)]
-    pub fn send(self, at: usize, len: usize, overhead: usize, interface: InterfaceId) {
+    pub fn send(&mut self, at: usize, len: usize, overhead: usize, interface: InterfaceId) {
         (self.state.start, self.state.end) =
             ((HEADROOM + at - overhead) as u16, (HEADROOM + at + len) as u16);
         self.state.verdict = Verdict::Send(interface);
     }
 
-    /// A [`Head`], and the `len` bytes at `at` that follow it.
+    /// Whether [`Self::with_head`] can show all of the `len` bytes at `at`.
+    #[inline(always)]
+    pub fn shows(at: usize, len: usize) -> bool {
+        HEADROOM + at + len <= WINDOW
+    }
+
+    /// A [`Head`], and the `len` bytes at `at` that follow it, or as many as the window holds.
     #[inline(always)]
     pub fn with_head(&mut self, at: usize, len: usize) -> &mut [u8] {
-        &mut self.bytes[HEADROOM + at - MAX_OVERHEAD..HEADROOM + at + len]
+        &mut self.bytes[HEADROOM + at - MAX_OVERHEAD..WINDOW.min(HEADROOM + at + len)]
     }
 
     #[inline(always)]
@@ -86,11 +105,16 @@ impl<'p> Frame<'p> {
         Some(len)
     }
 
-    /// The protocol of the plain IP packet at `at`, and both its ports or else 0.
+    /// The protocol of the plain IP packet at `at`, and what stands where its ports would.
     #[inline(always)]
     pub fn transport<Ip: IpHeader>(&self, at: usize) -> (u8, u32) {
-        let protocol = self.get::<Ip>(at).next_protocol();
-        (protocol, u32::from_be_bytes(*self.get(at + Ip::LEN)) & PORT_MASKS[usize::from(protocol)])
+        (self.get::<Ip>(at).next_protocol(), u32::from_be_bytes(*self.get(at + Ip::LEN)))
+    }
+
+    #[inline(always)]
+    pub fn flow_hash<Ip: IpHeader>(&self, at: usize) -> u32 {
+        let (protocol, ports) = self.transport::<Ip>(at);
+        ip_flow_hash_of(self.get::<Ip>(at), protocol, ports & PORT_MASKS[usize::from(protocol)])
     }
 }
 
@@ -101,10 +125,9 @@ pub fn finish_checksums<Ip: IpHeader>(
     packets: &mut [Packet<'_>],
     locate: impl Fn(&Frame<'_>) -> Option<(usize, usize)>,
 ) {
-    for frame in packets.iter_mut().filter_map(Frame::of) {
-        if let Some(bytes) =
-            locate(&frame).and_then(|(at, end)| frame.bytes.get_mut(HEADROOM + at..HEADROOM + end))
-        {
+    for packet in packets {
+        let span = Frame::of(packet).and_then(|frame| locate(&frame));
+        if let Some(bytes) = span.and_then(|(at, end)| packet.bytes_mut().get_mut(at..end)) {
             finish_offloaded_checksum::<Ip>(bytes);
         }
     }

@@ -7,10 +7,14 @@ use xtr_wire::tunnel::GroupTag;
 
 use super::frame::finish_checksums;
 use super::send::{self, Inner};
-use super::{Choice, Context, Deferred, Frame, each, require};
+use super::stages::{BURST, in_bursts, send_plain_first, survey};
+use super::{Choice, Context, Frame, require};
+use crate::pipeline::Packet;
 use crate::pipeline::route::{Routable, is_routable};
-use crate::pipeline::{BATCH, Packet};
-use crate::tables::{Entry, Flows, Local, Lookup, Port, PortId, Route, TableId};
+use crate::tables::{
+    Address, Entry, Flows, Local, Lookup, Port, PortId, Settled, TableId, Target, Tunnel, View,
+    Walks,
+};
 
 const SWITCHED: u8 = 0;
 const ROUTED: u8 = 1;
@@ -91,13 +95,58 @@ impl Sender {
     }
 }
 
+/// What the tables say of a frame's addresses.
+#[derive(Clone, Copy, Default)]
+struct Found<'a> {
+    /// Where the destination is remote, and its use need not be reported.
+    target: Option<&'a Target>,
+    local: Local,
+    sender: Settled,
+}
+
+impl<'a> Found<'a> {
+    /// Returns the destination's entry.
+    #[inline(always)]
+    fn look_up<Ip: Routable, const BRIDGED: bool, const HANDOFF: bool>(
+        &mut self,
+        view: &View<'a>,
+        (ethernet, ip): (&EthernetHeader, &Ip),
+        port: Sender,
+    ) -> Entry {
+        let address = Address::Ip(ip.source().into());
+        // A segment that does not switch has no stations, so its frames have no sender.
+        self.sender = match BRIDGED {
+            true if port.vrf.is_some()
+                && view.sender(port.id, ethernet, address).group().is_none() =>
+            {
+                Settled::default()
+            }
+            true => view.sender(port.id, ethernet, Address::Mac(ethernet.source)),
+            false if HANDOFF => Settled::default(),
+            false => view.sender(port.id, ethernet, address),
+        };
+        let destination = match BRIDGED {
+            true => ethernet.destination.entry(view, port.table),
+            false => ip.destination().entry(view, port.table),
+        };
+        self.local = destination.local;
+        self.aim(view.remote_target(destination));
+        destination
+    }
+
+    #[inline(always)]
+    fn aim(&mut self, target: Option<&'a Target>) {
+        self.target = target;
+        Target::prefetch(target);
+    }
+}
+
 #[inline(never)]
 fn lane<Ip: Routable, const TAGGED: bool, const BRIDGED: bool, const HANDOFF: bool>(
     context: &Context<'_>,
     packets: &mut [Packet<'_>],
-    deferred: &mut Deferred,
 ) -> usize {
-    let (view, at) = (&{ context.view }, ip_offset(TAGGED));
+    let (view, at) = (context.view, ip_offset(TAGGED));
     // An untagged lane has one port, which the compiler cannot know to be the same each time.
     let first_port =
         Frame::of(&mut packets[0]).and_then(|frame| port_of::<TAGGED>(context, &frame));
@@ -113,103 +162,100 @@ fn lane<Ip: Routable, const TAGGED: bool, const BRIDGED: bool, const HANDOFF: bo
         finish_checksums::<Ip>(packets, |frame| {
             (carried::<TAGGED>(frame) == Ip::ETHER_TYPE
                 && self::port_of::<TAGGED>(context, frame).is_some())
-            .then(|| (ip_offset(TAGGED), frame.len()))
+            .then(|| (at, frame.len()))
         });
     }
-    let hint = send::hint::<Ip, BRIDGED>(
-        view,
-        #[inline(always)]
-        |frame| Some((port_of(frame)?.table, 0, at)),
-    );
-
-    let mut waiting = 0;
+    let walks = &mut Walks::<BURST>::default();
     let lines: &[isize] = if Ip::IS_V6 { &[-64, 0, 64] } else { &[-64, 0] };
-    let sent = each(
-        packets,
-        lines,
-        hint,
-        #[inline(always)]
-        |frame, followers| {
-            let (ethernet, ip, port) =
-                (frame.get::<EthernetHeader>(0), frame.get::<Ip>(at), port_of(&frame)?);
-            require(carried::<TAGGED>(&frame) == Ip::ETHER_TYPE)?;
-            require((ethernet.destination.to_bits() == port.own_mac) != BRIDGED)?;
-            let ip_len = frame.plain_len::<Ip>(at, frame.len())?;
-            let sender = |entry: Entry| view.settled_host(entry.local, port.id, ethernet.source);
-            let table = port.table;
-            let (group, Entry { local, route }) = if BRIDGED {
-                require(!ethernet.destination.is_group())?;
-                require(port.vrf.is_none_or(|vrf| sender(ip.source().entry(view, vrf)).is_some()))?;
-                // A segment that does not switch has no stations, so its frames end here.
-                (
-                    sender(ethernet.source.entry(view, table))?.sgt(),
-                    ethernet.destination.entry(view, table),
-                )
-            } else if HANDOFF {
-                let port = view.topology.port(port.id);
-                require(port.is_handoff && is_routable(ip.source().into()))?;
-                require(ethernet.source.is_station() && ethernet.source != port.own_mac)?;
-                (port.sgt, ip.destination().entry(view, table))
-            } else {
-                (sender(ip.source().entry(view, table))?.sgt(), ip.destination().entry(view, table))
-            };
-            let tag = GroupTag { group: group.0, applied: false };
-            let inner = Inner {
-                ethernet_at: 0,
-                at,
-                len: if BRIDGED { frame.len() - at } else { ip_len },
-                tag,
-            };
-            if local != Local::NONE {
-                std::hint::cold_path();
-                let host = view.host(local).filter(|host| !(BRIDGED && host.port() == port.id))?;
-                return send::to_host::<Ip, BRIDGED>(context, frame, inner, None, host);
-            }
-            if BRIDGED || route != Route::NONE {
-                return send::to_tunnel::<Ip, BRIDGED>(
-                    context,
+    in_bursts::<Found<'_>>(packets, lines, |burst| {
+        send::fetch_entries::<Ip, BRIDGED, _>(
+            view,
+            burst,
+            #[inline(always)]
+            move |frame| Some((port_of(frame)?.table, 0, ip_offset(TAGGED))),
+        );
+        let walks_now = &mut *walks;
+        survey(
+            burst,
+            #[inline(always)]
+            move |frame, place, found| {
+                let Some(port) = port_of(frame) else { return };
+                let ip = frame.get::<Ip>(ip_offset(TAGGED));
+                let entry = found.look_up::<Ip, BRIDGED, HANDOFF>(&view, (frame.get(0), ip), port);
+                let destination = ip.destination().into();
+                if !BRIDGED && u64::from(entry) == 0 && is_routable(destination) {
+                    walks_now.start(place, view.walk_key(port.table, destination));
+                }
+            },
+        );
+        view.resolve(walks, Ip::IS_V6, |place, route| {
+            burst[place].1.aim(view.unwatched_target(route));
+        });
+        let context = *context;
+        send_plain_first(
+            burst,
+            #[inline(always)]
+            move |frame, found| {
+                forward::<Ip, TAGGED, BRIDGED, HANDOFF, true>(
+                    &context,
+                    port_of(frame)?,
                     frame,
-                    inner,
-                    None,
-                    view.unwatched_target(route)?,
-                );
-            }
-            require(is_routable(ip.destination().into()))?;
-            deferred.walks[waiting % BATCH].start(view.walk_key(table, ip.destination().into()));
-            deferred.packets[waiting % BATCH] = (followers as u16, tag.group, ip_len as u16);
-            waiting += 1;
-            None
-        },
-    );
-    sent + if waiting > 0 {
-        by_prefix::<Ip, TAGGED>(context, packets, deferred, waiting)
-    } else {
-        0
-    }
+                    found,
+                )
+            },
+            #[inline(always)]
+            move |frame, found| {
+                forward::<Ip, TAGGED, BRIDGED, HANDOFF, false>(
+                    &context,
+                    port_of(frame)?,
+                    frame,
+                    found,
+                )
+            },
+        )
+    })
 }
 
-#[inline(never)]
-fn by_prefix<Ip: Routable, const TAGGED: bool>(
+#[inline(always)]
+fn forward<
+    Ip: Routable,
+    const TAGGED: bool,
+    const BRIDGED: bool,
+    const HANDOFF: bool,
+    const PLAIN: bool,
+>(
     context: &Context<'_>,
-    packets: &mut [Packet<'_>],
-    deferred: &mut Deferred,
-    count: usize,
-) -> usize {
-    let (view, mut sent) = (context.view, 0);
-    view.descend(&mut deferred.walks, count);
-    for (walk, &(followers, group, len)) in deferred.walks[..count].iter().zip(&deferred.packets) {
-        let inner = Inner {
-            ethernet_at: 0,
-            at: ip_offset(TAGGED),
-            len: len.into(),
-            tag: GroupTag { group, applied: false },
-        };
-        if let Some(frame) = packets.iter_mut().nth_back(followers.into()).and_then(Frame::of)
-            && let Some(target) = view.unwatched_target(view.finish(walk))
-            && send::to_tunnel::<Ip, false>(context, frame, inner, None, target).is_some()
-        {
-            sent += 1;
-        }
+    port: Sender,
+    frame: &mut Frame<'_>,
+    found: &Found<'_>,
+) -> Option<()> {
+    require(!PLAIN || matches!(found.target, Some(Target::Tunnel(Tunnel { vxlan: Some(_), .. }))))?;
+    let (view, at) = (&context.view, ip_offset(TAGGED));
+    let (ethernet, ip) = (frame.get::<EthernetHeader>(0), frame.get::<Ip>(at));
+    require(carried::<TAGGED>(frame) == Ip::ETHER_TYPE)?;
+    require((ethernet.destination_bits() == port.own_mac) != BRIDGED)?;
+    let ip_len = frame.plain_len::<Ip>(at, frame.len())?;
+    let group = if BRIDGED {
+        require(!ethernet.destination.is_group())?;
+        found.sender.group()?
+    } else if HANDOFF {
+        let port = view.topology.port(port.id);
+        require(port.is_handoff && is_routable(ip.source().into()))?;
+        require(ethernet.source.is_station() && ethernet.source != port.own_mac)?;
+        port.sgt
+    } else {
+        found.sender.group()?
+    };
+    let inner = Inner {
+        ethernet_at: 0,
+        at,
+        len: if BRIDGED { frame.len() - at } else { ip_len },
+        tag: GroupTag { group: group.0, applied: false },
+    };
+    if let Some(target) = found.target {
+        return send::to_tunnel::<Ip, BRIDGED, PLAIN>(context, frame, inner, None, target);
     }
-    sent
+    let host = view.host(found.local)?;
+    require(!(BRIDGED && host.port() == port.id))?;
+    send::to_host::<Ip, BRIDGED>(context, frame, inner, None, host)
 }

@@ -4,15 +4,17 @@ use xtr_wire::Header;
 use xtr_wire::ethernet::{EthernetHeader, ether_type};
 use xtr_wire::hints::Hints;
 use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header, protocol};
-use xtr_wire::tunnel::{Family, Payload, TunnelHeader};
+use xtr_wire::tunnel::{Family, HEADER_LEN, Payload, TunnelHeader, VxlanHeader};
 use xtr_wire::udp::UdpHeader;
 
 use super::frame::finish_checksums;
 use super::send::{self, Inner};
-use super::{Choice, Context, Deferred, Frame, each, require, transit};
+use super::stages::{in_bursts, send_each, survey};
+use super::{Choice, Context, Frame, require, transit};
+use crate::memory::prefetch;
 use crate::pipeline::route::Routable;
 use crate::pipeline::{Packet, decap};
-use crate::tables::{Lookup, TableId};
+use crate::tables::{Host, Lookup, TableId};
 
 /// The most that a lane follows: the tunnel header, two shims and an Ethernet header.
 const MAX_HEADERS: usize = 38;
@@ -21,7 +23,6 @@ const MAX_HEADERS: usize = 38;
 #[derive(Clone, Copy)]
 pub(super) struct Opened {
     pub header: TunnelHeader,
-    pub table: TableId,
     pub carried: u16,
     /// Where the tenant's IP header starts, and where the tunnel's payload ends.
     pub at: usize,
@@ -60,13 +61,22 @@ fn open<Outer: IpHeader, const VXLAN: bool>(
         Payload::Ipv6 => (ether_type::IPV6, rest),
     };
     let at = payload_at + MAX_HEADERS - rest.len().min(MAX_HEADERS);
-    Some(Opened {
-        header,
-        table: context.view.topology.table_of_vni(header.vni)?,
-        carried,
-        at,
-        end,
-    })
+    Some(Opened { header, carried, at, end })
+}
+
+/// The table of a packet, and where its MACs and its IP header are, should its headers be plain.
+#[inline(always)]
+pub(super) fn locate<Outer: IpHeader, const VXLAN: bool>(
+    context: &Context<'_>,
+    frame: &Frame<'_>,
+) -> Option<(TableId, usize, usize)> {
+    let (vni, at) = if VXLAN {
+        let header_at = EthernetHeader::LEN + Outer::LEN + UdpHeader::LEN;
+        (VxlanHeader::vni(frame.get(header_at)), header_at + HEADER_LEN + EthernetHeader::LEN)
+    } else {
+        open::<Outer, VXLAN>(context, frame).map(|opened| (opened.header.vni, opened.at))?
+    };
+    Some((context.view.topology.table_of_vni(vni)?, at - EthernetHeader::LEN, at))
 }
 
 #[inline(always)]
@@ -75,6 +85,15 @@ pub(super) fn open_as<Outer: IpHeader, const VXLAN: bool, Ip: IpHeader>(
     frame: &Frame<'_>,
 ) -> Option<Opened> {
     open::<Outer, VXLAN>(context, frame).filter(|opened| opened.carried == Ip::ETHER_TYPE)
+}
+
+/// Where the tenant's IP packet starts and ends, if it is for an instance of this node.
+pub(super) fn tenant_packet<Outer: IpHeader, const VXLAN: bool, Ip: IpHeader>(
+    context: &Context<'_>,
+    frame: &Frame<'_>,
+) -> Option<(usize, usize)> {
+    let Opened { header, at, end, .. } = open_as::<Outer, VXLAN, Ip>(context, frame)?;
+    context.view.topology.table_of_vni(header.vni).map(|_| (at, end))
 }
 
 pub(super) fn choose(context: &Context<'_>, frame: &Frame<'_>) -> Option<Choice> {
@@ -96,11 +115,13 @@ pub(super) fn choose(context: &Context<'_>, frame: &Frame<'_>) -> Option<Choice>
         frame: &Frame<'_>,
     ) -> Option<Choice> {
         let (topology, opened) = (context.view.topology, open::<Outer, VXLAN>(context, frame)?);
-        let is_bridged = topology.segment(opened.table).is_some();
+        let table = topology.table_of_vni(opened.header.vni)?;
+        let is_bridged = topology.segment(table).is_some();
         match opened.carried {
             _ if is_bridged && topology.groups.has_prefixes() => None,
-
-            _ if let Some(choice) = transit::choose::<Outer, VXLAN>(context, frame, &opened) => {
+            _ if let Some(choice) =
+                transit::choose::<Outer, VXLAN>(context, frame, table, &opened) =>
+            {
                 Some(choice)
             }
             ether_type::IPV4 => Some(of::<Outer, VXLAN, Ipv4Header>(is_bridged)),
@@ -121,72 +142,76 @@ pub(super) fn choose(context: &Context<'_>, frame: &Frame<'_>) -> Option<Choice>
 fn lane<Outer: IpHeader, const VXLAN: bool, Ip: Routable, const BRIDGED: bool>(
     context: &Context<'_>,
     packets: &mut [Packet<'_>],
-    _: &mut Deferred,
 ) -> usize {
-    let view = &{ context.view };
-
+    let context = *context;
     if context.interface.has_unfinished_checksums() {
-        finish_checksums::<Ip>(packets, |frame| {
-            open_as::<Outer, VXLAN, Ip>(context, frame).map(|opened| (opened.at, opened.end))
-        });
+        finish_checksums::<Ip>(packets, |frame| tenant_packet::<Outer, VXLAN, Ip>(&context, frame));
     }
-    let hint = send::hint::<Ip, BRIDGED>(
-        view,
-        #[inline(always)]
-        |frame| {
-            open_as::<Outer, VXLAN, Ip>(context, frame)
-                .map(|opened| (opened.table, opened.at - EthernetHeader::LEN, opened.at))
-        },
-    );
-
     let lines: &[isize] = if Outer::IS_V6 { &[0, 64, 128] } else { &[0, 64] };
-    each(
-        packets,
-        lines,
-        hint,
-        #[inline(always)]
-        |frame, _| {
-            let Opened { header, table, at, end, .. } =
-                open_as::<Outer, VXLAN, Ip>(context, &frame)?;
-            let (outer, ip_len) =
-                (frame.get::<Outer>(EthernetHeader::LEN), frame.plain_len::<Ip>(at, end)?);
-            let ethernet_at = at - EthernetHeader::LEN;
-            let entry = match view.topology.segment(table) {
-                Some(segment) if BRIDGED && header.payload == Payload::Ethernet => {
-                    let ethernet = frame.get::<EthernetHeader>(ethernet_at);
-                    let may_teach = segment.learns() && !header.dont_learn;
-                    if !ethernet.source.is_station()
-                        || may_teach
-                            && !decap::is_learned(
-                                view,
-                                table,
-                                ethernet.source,
-                                outer.source().into(),
-                            )
-                    {
-                        return None;
-                    }
-                    ethernet.destination.entry(view, table)
+    in_bursts(packets, lines, |burst| {
+        send::fetch_entries::<Ip, BRIDGED, _>(
+            context.view,
+            burst,
+            #[inline(always)]
+            move |frame| locate::<Outer, VXLAN>(&context, frame),
+        );
+        survey(
+            burst,
+            #[inline(always)]
+            move |frame, _, found| {
+                if let Some(looked_up) = look_up::<Outer, VXLAN, Ip, BRIDGED>(&context, frame) {
+                    *found = Some(looked_up);
                 }
-                None if !BRIDGED => frame.get::<Ip>(at).destination().entry(view, table),
-                _ => return None,
-            };
-            let inner = Inner {
-                ethernet_at,
-                at,
-                len: if BRIDGED { end - at } else { ip_len },
-                tag: header.tag,
-            };
-            let outer = (outer.ttl(), outer.traffic_class());
-            send::to_host::<Ip, BRIDGED>(
-                context,
-                frame,
-                inner,
-                Some(outer),
-                view.host(entry.local)?,
-            )?;
-            context.counters.decapsulated(table).add(1);
-            Some(())
-        },
-    )
+            },
+        );
+        send_each(
+            burst,
+            #[inline(always)]
+            move |frame, &found| deliver::<Outer, VXLAN, Ip, BRIDGED>(&context, frame, found?),
+        )
+    })
+}
+
+#[inline(always)]
+fn look_up<'a, Outer: IpHeader, const VXLAN: bool, Ip: Routable, const BRIDGED: bool>(
+    context: &Context<'a>,
+    frame: &Frame<'_>,
+) -> Option<(TableId, &'a Host)> {
+    let (view, (table, ethernet_at, at)) = (&context.view, locate::<Outer, VXLAN>(context, frame)?);
+    let entry = match BRIDGED {
+        true => frame.get::<EthernetHeader>(ethernet_at).destination.entry(view, table),
+        false => frame.get::<Ip>(at).destination().entry(view, table),
+    };
+    let host = view.host(entry.local)?;
+    prefetch(host);
+    Some((table, host))
+}
+
+#[inline(always)]
+fn deliver<Outer: IpHeader, const VXLAN: bool, Ip: Routable, const BRIDGED: bool>(
+    context: &Context<'_>,
+    frame: &mut Frame<'_>,
+    (table, host): (TableId, &Host),
+) -> Option<()> {
+    let view = &context.view;
+    let Opened { header, at, end, .. } = open_as::<Outer, VXLAN, Ip>(context, frame)?;
+    let (outer, ip_len) =
+        (frame.get::<Outer>(EthernetHeader::LEN), frame.plain_len::<Ip>(at, end)?);
+    let ethernet_at = at - EthernetHeader::LEN;
+    match view.topology.segment(table) {
+        Some(segment) if BRIDGED && header.payload == Payload::Ethernet => {
+            let source = frame.get::<EthernetHeader>(ethernet_at).source;
+            let may_teach = segment.learns() && !header.dont_learn;
+            require(source.is_station())?;
+            require(!may_teach || decap::is_learned(view, table, source, outer.source().into()))?;
+        }
+        None if !BRIDGED => {}
+        _ => return None,
+    }
+    let len = if BRIDGED { end - at } else { ip_len };
+    let inner = Inner { ethernet_at, at, len, tag: header.tag };
+    let outer = (outer.ttl(), outer.traffic_class());
+    send::to_host::<Ip, BRIDGED>(context, frame, inner, Some(outer), host)?;
+    context.counters.decapsulated(table).add(1);
+    Some(())
 }

@@ -1,17 +1,16 @@
 //! The end of every lane: policy, then the rewrite for a local host or a tunnel.
 
-use xtr_model::config::PolicyAction;
 use xtr_model::{MacAddr, Sgt};
 use xtr_wire::Header;
 use xtr_wire::ethernet::EthernetHeader;
 use xtr_wire::ip::{DEFAULT_TTL, decapsulated_class};
 use xtr_wire::tunnel::{GroupTag, Payload};
 
+use super::stages::{Burst, survey};
 use super::{Context, Frame, require};
 use crate::pipeline::encap::{self, Outer};
 use crate::pipeline::route::Routable;
-
-use crate::tables::{Field, Host, Lookup, RemoteGroup, Service, TableId, Target, View};
+use crate::tables::{Host, Lookup, RemoteGroup, TableId, Target, View};
 
 /// The tenant's packet within a frame.
 #[derive(Clone, Copy)]
@@ -25,35 +24,42 @@ pub struct Inner {
     pub tag: GroupTag,
 }
 
-/// Prefetches a frame's destination entry, and says whether the table is large enough to need it.
+/// Fetches each frame's destination entry, unless the table is small enough to stay in cache.
 /// `locate` gives the frame's table, and where its MACs and its IP header are.
 #[inline(always)]
-pub fn hint<Ip: Routable, const BRIDGED: bool>(
-    view: &View<'_>,
+pub fn fetch_entries<Ip: Routable, const BRIDGED: bool, Note>(
+    view: View<'_>,
+    burst: &mut Burst<'_, Note>,
     locate: impl Fn(&Frame<'_>) -> Option<(TableId, usize, usize)>,
-) -> (bool, impl Fn(&Frame<'_>)) {
-    let is_large =
-        if BRIDGED { MacAddr::is_table_large(view) } else { Ip::Address::is_table_large(view) };
-    (
-        is_large,
-        #[inline(always)]
-        move |frame: &Frame<'_>| match locate(frame) {
-            Some((table, ethernet_at, _)) if BRIDGED => {
-                frame.get::<EthernetHeader>(ethernet_at).destination.prefetch(view, table)
-            }
-            Some((table, _, at)) => frame.get::<Ip>(at).destination().prefetch(view, table),
-            None => {}
-        },
-    )
+) {
+    if if BRIDGED { MacAddr::is_table_large(&view) } else { Ip::Address::is_table_large(&view) } {
+        survey(
+            burst,
+            #[inline(always)]
+            move |frame, _, _| match locate(frame) {
+                Some((table, at, _)) if BRIDGED => {
+                    frame.get::<EthernetHeader>(at).destination.touch(&view, table)
+                }
+                Some((table, _, at)) => frame.get::<Ip>(at).destination().touch(&view, table),
+                None => {}
+            },
+        );
+    }
 }
 
 /// The last check, since it counts a hit. A denial is left for the general path to count.
 #[inline(always)]
-fn permit(context: &Context<'_>, from: u16, to: Sgt, (protocol, ports): (u8, u32)) -> Option<()> {
+fn permit<const PLAIN: bool>(
+    context: &Context<'_>,
+    (from, to): (Sgt, Sgt),
+    (protocol, ports): (u8, u32),
+) -> Option<()> {
     // No rule with ports matches a protocol without them, whatever stands in for the port.
-    let service = Service { protocol: Field::Known(protocol), port: Field::Known(ports as u16) };
-    let (rule, action) = context.view.topology.rules.decide(Sgt(from), to, service);
-    require(action == PolicyAction::Permit)?;
+    let rule = match context.first_rules.permitting(from, to, protocol, ports as u16) {
+        Some(rule) => rule,
+        None if PLAIN => return None,
+        None => context.view.topology.rules.permitting(from, to, protocol, ports as u16)?,
+    };
     context.counters.rule_hits(rule).add(1);
     Some(())
 }
@@ -62,7 +68,7 @@ fn permit(context: &Context<'_>, from: u16, to: Sgt, (protocol, ports): (u8, u32
 #[inline(always)]
 pub fn to_host<Ip: Routable, const BRIDGED: bool>(
     context: &Context<'_>,
-    mut frame: Frame<'_>,
+    frame: &mut Frame<'_>,
     inner: Inner,
     outer: Option<(u8, u8)>,
     host: &Host,
@@ -77,6 +83,7 @@ pub fn to_host<Ip: Routable, const BRIDGED: bool>(
         Some((outer_ttl, outer_class)) if !BRIDGED => {
             ttl = ttl.min(outer_ttl);
             if outer_class != class {
+                std::hint::cold_path();
                 class = decapsulated_class(outer_class, class)?;
             }
         }
@@ -85,11 +92,21 @@ pub fn to_host<Ip: Routable, const BRIDGED: bool>(
     require(BRIDGED || ttl > 1)?;
     require(inner.len <= topology.mtu(host.interface()))?;
 
-    if topology.rules.active && !inner.tag.applied {
-        permit(context, inner.tag.group, host.sgt(), frame.transport::<Ip>(inner.at))?;
+    if !inner.tag.applied && context.has_policy {
+        permit::<false>(
+            context,
+            (Sgt(inner.tag.group), host.sgt()),
+            frame.transport::<Ip>(inner.at),
+        )?;
     }
     let addresses = if !BRIDGED {
-        frame.get_mut::<Ip>(inner.at).rewrite(ttl - 1, class);
+        let ip = frame.get_mut::<Ip>(inner.at);
+        if class == ip.traffic_class() {
+            ip.lower_ttl(ip.ttl() - (ttl - 1));
+        } else {
+            std::hint::cold_path();
+            ip.rewrite(ttl - 1, class);
+        }
         host.addresses()
     } else {
         *frame.get(inner.ethernet_at)
@@ -100,18 +117,24 @@ pub fn to_host<Ip: Routable, const BRIDGED: bool>(
     Some(())
 }
 
-/// `outer` is as for [`to_host`], and only for routed packets.
+/// `outer` is as for [`to_host`], and only for routed packets. With `PLAIN` it takes only what needs
+/// no call, so that its loop keeps all in registers: one VXLAN tunnel over IPv4, and the first rules.
 #[inline(always)]
-pub fn to_tunnel<Ip: Routable, const BRIDGED: bool>(
+pub fn to_tunnel<Ip: Routable, const BRIDGED: bool, const PLAIN: bool>(
     context: &Context<'_>,
-    mut frame: Frame<'_>,
+    frame: &mut Frame<'_>,
     inner: Inner,
     outer: Option<(u8, u8)>,
     target: &Target,
 ) -> Option<()> {
-    let (ip, transport) = (frame.get::<Ip>(inner.at), frame.transport::<Ip>(inner.at));
-    let flow_hash = encap::ip_flow_hash_of(ip, transport.0, transport.1);
-    let tunnel = target.pick(flow_hash)?;
+    let ip = frame.get::<Ip>(inner.at);
+    let tunnel = match target {
+        Target::Tunnel(tunnel) => tunnel,
+        _ if PLAIN => return None,
+        _ => target.pick(frame.flow_hash::<Ip>(inner.at))?,
+    };
+    let template = tunnel.vxlan.as_ref();
+    require(!PLAIN || template.is_some())?;
     let (payload, ethernet_len) =
         if BRIDGED { (Payload::Ethernet, EthernetHeader::LEN) } else { (Ip::PAYLOAD, 0) };
     let (at, len) = (inner.at - ethernet_len, inner.len + ethernet_len);
@@ -122,39 +145,35 @@ pub fn to_tunnel<Ip: Routable, const BRIDGED: bool>(
         }
         None => None,
     };
-    require(BRIDGED || carried_in.map_or(ip.ttl(), |(ttl, _)| ttl) > 1)?;
-    require(encap::fits(tunnel, payload, tag, len))?;
-    if tag.applied {
-        let RemoteGroup::All(to) = tunnel.remote_group else { return None };
-        permit(context, tag.group, to, transport)?;
+    let (ttl, class) = carried_in.unwrap_or((ip.ttl(), ip.traffic_class()));
+    require(BRIDGED || ttl > 1)?;
+    if template.is_some() {
+        require(EthernetHeader::LEN + inner.len <= tunnel.room.into())?;
+    } else {
+        require(len <= encap::room(tunnel, payload, tag))?;
+        require(!tunnel.has_checksum || Frame::shows(at, len))?;
+    }
+    let (transport, flow_hash) = (frame.transport::<Ip>(inner.at), frame.flow_hash::<Ip>(inner.at));
+    match tunnel.remote_group {
+        RemoteGroup::All(to) => permit::<PLAIN>(context, (Sgt(tag.group), to), transport)?,
+        RemoteGroup::Mixed => return None,
+        RemoteGroup::Unknown => {}
     }
     if BRIDGED {
         // Any VLAN tag named the port, and stays behind.
         let addresses = *frame.get(inner.ethernet_at);
         encap::write_frame_header(frame.head(inner.at), addresses, None, Ip::ETHER_TYPE);
-    } else if let Some((ttl, class)) = carried_in {
+    } else if carried_in.is_some() {
         frame.get_mut::<Ip>(inner.at).rewrite(ttl - 1, class);
     } else {
-        frame.get_mut::<Ip>(inner.at).decrement_ttl();
+        frame.get_mut::<Ip>(inner.at).lower_ttl(1);
     }
-    let ip = frame.get::<Ip>(inner.at);
-    let (ttl, class) = (if BRIDGED { DEFAULT_TTL } else { ip.ttl() }, ip.traffic_class());
     context.counters.encapsulated(tunnel.table).add(1);
-    let overhead = match &tunnel.vxlan {
-        Some(template) => encap::write_vxlan(
-            frame.head(at),
-            template,
-            Outer { payload, tag, flow_hash, ttl, class },
-            len,
-        ),
-        None => {
-            std::hint::cold_path();
-            encap::write_outer_headers(
-                frame.with_head(at, len),
-                tunnel,
-                Outer { payload, tag, flow_hash, ttl, class },
-            )
-        }
+    let ttl = if BRIDGED { DEFAULT_TTL } else { ttl - 1 };
+    let outer = Outer { payload, tag, flow_hash, ttl, class };
+    let overhead = match template {
+        Some(template) => encap::write_vxlan(frame.head(at), template, outer, len),
+        None => encap::write_outer_headers(frame.with_head(at, len), tunnel, outer, len),
     };
     frame.send(at, len, overhead, tunnel.interface);
     Some(())

@@ -5,12 +5,13 @@ use xtr_wire::ethernet::{EthernetHeader, ether_type};
 use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header};
 
 use super::frame::finish_checksums;
-use super::from_tunnel::{Opened, open_as};
+use super::from_tunnel::{Opened, locate, open_as, tenant_packet};
 use super::send::{self, Inner};
-use super::{Choice, Context, Deferred, Frame, each, require};
+use super::stages::{in_bursts, send_each, survey};
+use super::{Choice, Context, Frame, require};
 use crate::pipeline::route::{Routable, is_routable};
-use crate::pipeline::{Packet, encap, transit};
-use crate::tables::{Flows, Local, Lookup};
+use crate::pipeline::{Packet, transit};
+use crate::tables::{Entry, Flows, Local, Lookup, TableId};
 
 /// After the numbers of the lanes to local hosts.
 const FIRST_NUMBER: u32 = 16;
@@ -19,21 +20,23 @@ const FIRST_NUMBER: u32 = 16;
 pub(super) fn choose<Outer: IpHeader, const VXLAN: bool>(
     context: &Context<'_>,
     frame: &Frame<'_>,
+    table: TableId,
     opened: &Opened,
 ) -> Option<Choice> {
     fn of<Outer: IpHeader, const VXLAN: bool, Ip: Routable>(
         context: &Context<'_>,
         frame: &Frame<'_>,
+        table: TableId,
         opened: &Opened,
     ) -> Option<Choice> {
-        let entry = frame.get::<Ip>(opened.at).destination().entry(&context.view, opened.table);
+        let entry = frame.get::<Ip>(opened.at).destination().entry(&context.view, table);
         let number = u32::from(Outer::IS_V6) << 2 | u32::from(VXLAN) << 1 | u32::from(Ip::IS_V6);
         (entry.local == Local::NONE).then_some((lane::<Outer, VXLAN, Ip>, FIRST_NUMBER + number))
     }
-    context.view.topology.vrf(opened.table).filter(|vrf| vrf.is_border || vrf.config.rtr)?;
+    context.view.topology.vrf(table).filter(|vrf| vrf.is_border || vrf.config.rtr)?;
     match opened.carried {
-        ether_type::IPV4 => of::<Outer, VXLAN, Ipv4Header>(context, frame, opened),
-        ether_type::IPV6 => of::<Outer, VXLAN, Ipv6Header>(context, frame, opened),
+        ether_type::IPV4 => of::<Outer, VXLAN, Ipv4Header>(context, frame, table, opened),
+        ether_type::IPV6 => of::<Outer, VXLAN, Ipv6Header>(context, frame, table, opened),
         _ => None,
     }
 }
@@ -42,42 +45,44 @@ pub(super) fn choose<Outer: IpHeader, const VXLAN: bool>(
 fn lane<Outer: IpHeader, const VXLAN: bool, Ip: Routable>(
     context: &Context<'_>,
     packets: &mut [Packet<'_>],
-    _: &mut Deferred,
 ) -> usize {
-    let (view, open) =
-        (&{ context.view }, |frame: &Frame<'_>| open_as::<Outer, VXLAN, Ip>(context, frame));
     if context.interface.has_unfinished_checksums() {
-        finish_checksums::<Ip>(packets, |frame| open(frame).map(|opened| (opened.at, opened.end)));
+        finish_checksums::<Ip>(packets, |frame| tenant_packet::<Outer, VXLAN, Ip>(context, frame));
     }
-    let hint = send::hint::<Ip, false>(view, |frame| {
-        open(frame).map(|opened| (opened.table, 0, opened.at))
-    });
-    let has_flows = view.flows().is_some_and(Flows::has_unicast);
-    each(packets, &[0, 64, 128], hint, |frame, _| {
-        let Opened { header, table, at, end, .. } = open(&frame)?;
-        let (vrf, ip) = (view.topology.vrf(table)?, frame.get::<Ip>(at));
-        let inner =
-            Inner { ethernet_at: 0, at, len: frame.plain_len::<Ip>(at, end)?, tag: header.tag };
-        let (outer, destination) =
-            (frame.get::<Outer>(EthernetHeader::LEN), ip.destination().into());
-        let (from, outer) = (outer.source().into(), Some((outer.ttl(), outer.traffic_class())));
-        require(
-            is_routable(destination) && ip.destination().entry(view, table).local == Local::NONE,
-        )?;
-        if let Some(routers) = transit::exit(view, vrf, destination) {
-            require(!view.topology.groups.has_prefixes())?;
-            let (protocol, ports) = frame.transport::<Ip>(at);
-            let (_, host) =
-                transit::router(view, table, routers, encap::ip_flow_hash_of(ip, protocol, ports))?;
-            send::to_host::<Ip, false>(context, frame, inner, outer, host)?;
-            context.counters.decapsulated(table).add(1);
-            return Some(());
-        }
-        require(
-            vrf.config.rtr && vrf.config.service.is_empty() && !has_flows && !header.tag.applied,
-        )?;
-        let target = view.unwatched_target(view.longest_match(table, destination).route)?;
-        require(target.takes_from(from) && !target.leads_to(from))?;
-        send::to_tunnel::<Ip, false>(context, frame, inner, outer, target)
+    let (view, locate) = (context.view, |frame: &Frame<'_>| locate::<Outer, VXLAN>(context, frame));
+    in_bursts(packets, &[0, 64, 128], |burst| {
+        send::fetch_entries::<Ip, false, _>(view, burst, locate);
+        survey(burst, |frame, _, found| {
+            let entry = |table, at| frame.get::<Ip>(at).destination().entry(&view, table);
+            *found = locate(frame).map(|(table, _, at)| (table, entry(table, at)));
+        });
+        send_each(burst, |frame, &found| pass_on::<Outer, VXLAN, Ip>(context, frame, found?))
     })
+}
+
+#[inline(always)]
+fn pass_on<Outer: IpHeader, const VXLAN: bool, Ip: Routable>(
+    context: &Context<'_>,
+    frame: &mut Frame<'_>,
+    (table, entry): (TableId, Entry),
+) -> Option<()> {
+    let view = &context.view;
+    let Opened { header, at, end, .. } = open_as::<Outer, VXLAN, Ip>(context, frame)?;
+    let (vrf, ip) = (view.topology.vrf(table)?, frame.get::<Ip>(at));
+    let inner = Inner { ethernet_at: 0, at, len: frame.plain_len::<Ip>(at, end)?, tag: header.tag };
+    let (outer, destination) = (frame.get::<Outer>(EthernetHeader::LEN), ip.destination().into());
+    let (from, outer) = (outer.source().into(), Some((outer.ttl(), outer.traffic_class())));
+    require(is_routable(destination) && entry.local == Local::NONE)?;
+    if let Some(routers) = transit::exit(view, vrf, destination) {
+        require(!view.topology.groups.has_prefixes())?;
+        let (_, host) = transit::router(view, table, routers, frame.flow_hash::<Ip>(at))?;
+        send::to_host::<Ip, false>(context, frame, inner, outer, host)?;
+        context.counters.decapsulated(table).add(1);
+        return Some(());
+    }
+    require(vrf.config.rtr && vrf.config.service.is_empty() && !header.tag.applied)?;
+    require(!view.flows().is_some_and(Flows::has_unicast))?;
+    let target = view.unwatched_target(view.or_prefix(entry.route, table, destination))?;
+    require(target.takes_from(from) && !target.leads_to(from))?;
+    send::to_tunnel::<Ip, false, false>(context, frame, inner, outer, target)
 }

@@ -132,7 +132,7 @@ fn totals(pipeline: &Pipeline) -> Vec<u64> {
         .into_iter()
         .chain(tunnelled)
         .chain(drops)
-        .chain((0..3).map(|rule| counters.rule_hits(rule)))
+        .chain((0..67).map(|rule| counters.rule_hits(rule)))
         .map(|counter| counter.get())
         .collect()
 }
@@ -145,6 +145,9 @@ fn lanes_and_the_general_path_agree_on_damaged_frames_of_every_shape() {
         RULES.to_owned(),
         format!("{RULES}{BY_PREFIX}"),
         format!("{RULES}{BY_MAC}"),
+        // The rules that matter come after the first block.
+        RULES.replacen('[', &format!("[{}", "{ from = 99, action = 'deny' }, ".repeat(64)), 1)
+            + BY_PREFIX,
     ];
     for (encap, rloc) in ["vxlan", "vxlan-gbp", "vxlan-gpe", "lisp", "lisp-gpe"]
         .into_iter()
@@ -190,6 +193,39 @@ fn lanes_and_the_general_path_agree_on_damaged_frames_of_every_shape() {
 }
 
 #[test]
+fn they_agree_on_frames_longer_than_a_lane_can_see() {
+    for (encap, rloc) in [("vxlan", "198.18.0."), ("lisp", "198.18.0."), ("vxlan", "2001:db8:f::")]
+    {
+        let writer = node_with_mtu(&config(encap, rloc, ""), 9000);
+        let mut pipeline = Pipeline::new(writer.tables().clone());
+        for len in (1740..1760).chain([3000]) {
+            let frame = routed("10.3.0.7", 9, &vec![0x5a; len]);
+            let general = with_batch(ACCESS, std::slice::from_ref(&frame), |batch| {
+                let verdict = pipeline.retry(&mut batch[0], Duration::ZERO, Attempt::First);
+                (verdict, batch[0].bytes().to_vec())
+            });
+            assert_eq!(general.0, Verdict::Send(UNDERLAY));
+            assert_eq!(run(&mut pipeline, ACCESS, &frame), general, "{encap} {rloc} {len}");
+        }
+    }
+}
+
+#[test]
+fn a_lisp_header_with_hints_is_reported_only_while_they_are_wanted() {
+    let mut writer = node(&config("lisp", "198.18.0.", ""));
+    let mut pipeline = Pipeline::new(writer.tables().clone());
+    let inner = udp((mac(20), mac(10)), "10.2.0.7", "10.1.0.10", 9, b"hello");
+    let with_nonce = tunnelled("198.18.0.", 4341, "8812345600006400", &inner[14..]);
+    for is_wanted in [false, true] {
+        if is_wanted {
+            writer.set_site_status(xtr_model::Iid(100), Default::default()).unwrap();
+        }
+        assert_eq!(run(&mut pipeline, UNDERLAY, &with_nonce).0, Verdict::Send(ACCESS));
+        assert_eq!(matches!(pipeline.notice_queue.pop(), Some(Notice::Hint(_))), is_wanted);
+    }
+}
+
+#[test]
 fn every_plain_frame_takes_a_lane() {
     // A frame that might teach something takes the general path.
     let config =
@@ -213,11 +249,9 @@ fn assert_all_take_a_lane(
     let guard = reader.pin();
     let view = writer.tables().view(&guard);
     for (interface, frames) in frames {
-        let context =
-            Context { view, counters: &counters, interface: view.topology.interface(interface) };
+        let context = Context::new(view, &counters, interface);
         with_batch(interface, &frames, |batch| {
-            let deferred = &mut Deferred::default();
-            assert!(crate::pipeline::express::run(&context, batch, deferred), "{interface:?}");
+            assert!(crate::pipeline::express::run(&context, batch), "{interface:?}");
             assert!(batch.iter().all(|packet| matches!(packet.verdict(), Verdict::Send(_))));
         });
     }

@@ -48,6 +48,10 @@ fn mac(number: u8) -> [u8; 6] {
 }
 
 fn node(config: &str) -> TableWriter {
+    node_with_mtu(config, 1500)
+}
+
+fn node_with_mtu(config: &str, mtu: u16) -> TableWriter {
     let mut writer = TableWriter::new(&Config::parse(config).unwrap()).unwrap();
     for (port, number) in [(PortId(0), 10), (PortId(1), 11)] {
         writer.add_station(port, MacAddr(mac(number))).unwrap();
@@ -66,7 +70,7 @@ fn node(config: &str) -> TableWriter {
             own_mac: MacAddr(mac(1)),
             neighbor_mac: MacAddr(mac(2)),
             source,
-            mtu: 1500,
+            mtu,
             weight: 1,
         };
         writer.set_reachability(peer, Reachability::Via(vec![hop]));

@@ -5,7 +5,8 @@ use std::net::IpAddr;
 use xtr_model::MacAddr;
 
 use super::{TableError, TableWriter};
-use crate::tables::{Address, Entry, Local, MAX_HOSTS, PortId, TableId};
+use crate::tables::exact::Key;
+use crate::tables::{Address, Entry, Local, MAX_HOSTS, PortId, Settled, TableId, senders};
 
 impl TableWriter {
     /// Adds a routed host on the `[[port]]` with this index, as its first packet would.
@@ -51,9 +52,30 @@ impl TableWriter {
     pub(crate) fn set_local(&mut self, table: TableId, address: Address, local: Local) {
         let old = self.entry(table, address);
         self.set_entry(table, address, Entry { local, ..old });
+        let (before, after) =
+            [old.local, local].map(|local| self.sender(table, address, local)).into();
+        let gone = before.filter(|(key, _)| after.is_none_or(|(same, _)| same != *key));
+        for (key, settled) in
+            gone.map(|(key, _)| (key, Settled::default())).into_iter().chain(after)
+        {
+            self.senders.set(key, settled.0.into(), &self.tables.senders, &mut self.garbage);
+        }
         if (1..MAX_HOSTS).contains(&old.local.index()) && old.local.index() != local.index() {
             self.host_ids.retire(old.local.index() as u32);
         }
+    }
+
+    /// The senders' entry for `local`, if it has one.
+    fn sender(&self, table: TableId, address: Address, local: Local) -> Option<(Key<3>, Settled)> {
+        // A watched index is out of range, as are the constants.
+        let host = self.tables.hosts.get(local.0.checked_sub(1)? as usize)?;
+        let port = self.tables.topology.port(host.port());
+        let is_checked_by_lanes = match address {
+            Address::Ip(_) => port.vrf == Some(table),
+            Address::Mac(mac) => port.segment == table && mac == host.mac(),
+        };
+        let key = senders::key(port.id, host.mac().to_bits(), address);
+        is_checked_by_lanes.then(|| (key, Settled::in_group(host.sgt())))
     }
 
     /// Makes the host's next packet be reported, or not.

@@ -18,13 +18,13 @@ use xtr_model::{Eid, Iid, Locator, Mapping, Rloc};
 pub(crate) use self::carry::*;
 use self::flows::FlowWriter;
 use super::entry::{self, Address, Entry, Local};
-use super::exact::ExactWriter;
+use super::exact::{ExactWriter, SMALL_SLOTS};
 use super::ids::IdPool;
-use super::prefix_writer::PrefixWriter;
+use super::prefixes::PrefixWriter;
 use super::target_writer::TargetWriter;
 use super::{
     InterfaceId, MAX_FLOWS, MAX_HOSTS, MAX_MAPPINGS, MAX_TARGETS, Reachability, TableId, Tables,
-    Topology,
+    Topology, senders,
 };
 use crate::rcu::Garbage;
 
@@ -60,6 +60,7 @@ pub struct TableWriter {
     tables: Arc<Tables>,
     narrow: ExactWriter<1>,
     wide: ExactWriter<3>,
+    senders: ExactWriter<3>,
     prefixes: PrefixWriter,
     flows: FlowWriter,
     targets: TargetWriter,
@@ -75,9 +76,10 @@ impl TableWriter {
         let tables = Arc::new(Tables::new(Topology::new(config)));
         let mut garbage = Garbage::default();
         let mut writer = Self {
-            narrow: ExactWriter::new(&tables.narrow, &mut garbage),
-            wide: ExactWriter::new(&tables.wide, &mut garbage),
-            prefixes: PrefixWriter::new(),
+            narrow: ExactWriter::new(&tables.narrow, SMALL_SLOTS, &mut garbage),
+            wide: ExactWriter::new(&tables.wide, SMALL_SLOTS, &mut garbage),
+            senders: ExactWriter::new(&tables.senders, senders::MIN_SLOTS, &mut garbage),
+            prefixes: PrefixWriter::new(&tables.prefixes),
             flows: FlowWriter::default(),
             targets: TargetWriter::new(),
             host_ids: IdPool::new(MAX_HOSTS),
@@ -133,6 +135,8 @@ impl TableWriter {
         const SLOTS: usize = 1 << 18;
         self.narrow.advance(SLOTS, &self.tables.narrow, &mut self.garbage);
         self.wide.advance(SLOTS, &self.tables.wide, &mut self.garbage);
+        self.senders.advance(SLOTS, &self.tables.senders, &mut self.garbage);
+        self.prefixes.tidy(&self.tables.prefixes, SLOTS);
     }
 
     /// Locators that came into or went out of use since the last call, each with whether it is in

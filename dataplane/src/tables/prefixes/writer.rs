@@ -6,8 +6,11 @@ use std::iter::successors;
 use std::ops::ControlFlow;
 use std::sync::atomic::Ordering;
 
-use super::ids::IdPool;
-use super::prefixes::{Below, CAPACITY, FANOUT, Prefix, PrefixTrie, STRIDE, Slot};
+use super::shortcuts::{Block, Shortcut};
+use super::{Below, CAPACITY, FANOUT, Prefix, PrefixTrie, STRIDE, Slot};
+use crate::rcu::Garbage;
+use crate::tables::exact::{ExactWriter, SMALL_SLOTS};
+use crate::tables::ids::IdPool;
 
 /// What only the writer needs to know of a node.
 #[derive(Clone, Copy, Default)]
@@ -22,6 +25,8 @@ pub struct PrefixWriter {
     records: Vec<NodeRecord>,
     node_ids: IdPool,
     leaf_ids: IdPool,
+    shortcuts: ExactWriter<1>,
+    garbage: Garbage,
 }
 
 /// The depth of the node where `prefix` and the address `other` part, or where `prefix` ends.
@@ -34,17 +39,26 @@ fn ends_in(node: Below, prefix: Prefix) -> bool {
 }
 
 impl PrefixWriter {
-    pub fn new() -> Self {
+    pub fn new(trie: &PrefixTrie) -> Self {
+        let mut garbage = Garbage::default();
         Self {
             records: Vec::new(),
             node_ids: IdPool::new(CAPACITY),
             leaf_ids: IdPool::new(CAPACITY),
+            shortcuts: ExactWriter::new(&trie.shortcuts, SMALL_SLOTS, &mut garbage),
+            garbage,
         }
     }
 
     pub fn reclaim(&mut self) {
         self.node_ids.reclaim(|_| ());
         self.leaf_ids.reclaim(|_| ());
+        self.garbage.expire(drop);
+    }
+
+    /// Carries on the growth of the shortcuts' table, by up to `slots`.
+    pub fn tidy(&mut self, trie: &PrefixTrie, slots: usize) {
+        self.shortcuts.advance(slots, &trie.shortcuts, &mut self.garbage);
     }
 
     /// Whether a new prefix would find a leaf and a node.
@@ -60,10 +74,47 @@ impl PrefixWriter {
     /// A value of 0 removes the prefix. Adding one needs [`Self::has_room`].
     pub fn set(&mut self, trie: &PrefixTrie, root: usize, prefix: Prefix, value: u32) {
         match (self.locate(trie, root, prefix), value) {
-            (None, 0) => {}
+            (None, 0) => return,
             (None, _) => self.insert(trie, root, prefix, value),
-            (Some(found), 0) => self.remove(trie, root, found),
+            (Some(found), 0) => return self.remove(trie, root, found),
             (Some(found), _) => trie.leaf(found.leaf).value.store(value, Ordering::Release),
+        }
+        self.refresh_shortcuts(trie, root, prefix);
+    }
+
+    fn refresh_shortcuts(&mut self, trie: &PrefixTrie, root: usize, changed: Prefix) {
+        for block in Block::affected_by(root, changed) {
+            let shortcut = self.shortcut(trie, block).into();
+            self.shortcuts.set(block.own_key(), shortcut, &trie.shortcuts, &mut self.garbage);
+        }
+    }
+
+    fn shortcut(&self, trie: &PrefixTrie, block: Block) -> Shortcut {
+        let Prefix { bits, len } = block.prefix;
+        let value_of = |leaf| {
+            trie.matching(leaf, bits)
+                .filter(|&(cover, _)| block.takes(cover))
+                .map(|(_, value)| value)
+        };
+        let (mut below, mut cover) = (trie.roots[block.root].below(), 0);
+        while below.is_node() && below.depth() < len {
+            let slot = &trie.nodes[below.node_index()][below.branch_of(bits)];
+            // Only the last node above the block can hold a prefix that it takes.
+            (below, cover) = (slot.below(), slot.cover());
+        }
+        let (lone, inside) = if below.is_node() {
+            (None, Some(u128::from_ne_bytes(self.records[below.node_index()].sample)))
+        } else {
+            let prefix = trie.leaf(below.0).prefix();
+            (value_of(below.0), (below.0 != 0 && prefix.len > len).then_some(prefix.bits))
+        };
+        Shortcut {
+            value: lone.or_else(|| value_of(cover)).unwrap_or(0),
+            below: if inside.is_some_and(|bits| block.prefix.contains(bits)) {
+                below
+            } else {
+                Below(0)
+            },
         }
     }
 
@@ -229,7 +280,7 @@ impl PrefixWriter {
     }
 
     fn remove(&mut self, trie: &PrefixTrie, root: usize, Found { leaf, parent }: Found<'_>) {
-        let prefix = trie.leaf(leaf).prefix();
+        let (prefix, mut emptied) = (trie.leaf(leaf).prefix(), None);
         match parent {
             None if prefix.len == 0 => trie.roots[root].cover.store(0, Ordering::Release),
             None => trie.roots[root].below.store(0, Ordering::Release),
@@ -247,10 +298,13 @@ impl PrefixWriter {
                 drop(contents);
                 if let (Some(only), None) = left {
                     parent.below.store(only.0, Ordering::Release);
-                    self.node_ids.retire(node.node_index() as u32);
+                    emptied = Some(node.node_index() as u32);
                 }
             }
         }
+        // Their grace period must not start while a shortcut still leads to them.
+        self.refresh_shortcuts(trie, root, prefix);
+        emptied.into_iter().for_each(|node| self.node_ids.retire(node));
         self.leaf_ids.retire(leaf);
     }
 

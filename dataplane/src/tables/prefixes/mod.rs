@@ -3,19 +3,28 @@
 //! A slot names the longest prefix that covers all of it, and what lies below it: a node, or a
 //! lone longer prefix. A walk skips the bits that no node tests, and checks the whole prefix once
 //! at the end. Nothing is pushed down to the leaves, so an update touches one node however many
-//! prefixes it covers.
+//! prefixes it covers. Most lookups skip the trie's upper levels, or all of it: see [`shortcuts`].
+
+mod shortcuts;
+mod walk;
+mod writer;
 
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
 use zerocopy::FromZeros;
 
+use self::shortcuts::{Block, Shortcut};
+pub use self::walk::Walks;
+pub use self::writer::PrefixWriter;
 use super::MAX_MAPPINGS;
-use crate::memory::{HugeArray, prefetch};
+use super::exact::{ExactTable, ExactView};
+use crate::memory::HugeArray;
+use crate::rcu::{Guard, Shared};
 
-pub(super) const STRIDE: u8 = 4;
-pub(super) const FANOUT: usize = 1 << STRIDE;
+const STRIDE: u8 = 4;
+const FANOUT: usize = 1 << STRIDE;
 /// Twice the limit, to leave room for what waits out its grace period. Index 0 is never used.
-pub(super) const CAPACITY: usize = 2 * MAX_MAPPINGS;
+const CAPACITY: usize = 2 * MAX_MAPPINGS;
 
 /// A prefix with its bits at the top, so that IPv4 and IPv6 look alike.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,7 +50,7 @@ impl Prefix {
 
 #[derive(FromZeros)]
 #[repr(C, align(32))]
-pub(super) struct Leaf {
+struct Leaf {
     pub high: AtomicU64,
     pub low: AtomicU64,
     pub len: AtomicU32,
@@ -63,7 +72,7 @@ impl Leaf {
 
 /// What is below a slot: nothing (0), a leaf's index, or a node's index and depth.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Below(pub u32);
+struct Below(pub u32);
 
 impl Below {
     const NODE: u32 = 1 << 31;
@@ -108,7 +117,7 @@ fn words(bits: u128) -> [u64; 2] {
 
 #[derive(FromZeros)]
 #[repr(C)]
-pub(super) struct Slot {
+struct Slot {
     /// A leaf's index, or 0.
     pub cover: AtomicU32,
     pub below: AtomicU32,
@@ -126,27 +135,12 @@ impl Slot {
     }
 }
 
+/// Many tries in one pool of nodes. Even roots are for IPv4, and odd ones for IPv6.
 pub struct PrefixTrie {
-    pub(super) roots: HugeArray<Slot>,
-    pub(super) nodes: HugeArray<[Slot; FANOUT]>,
-    pub(super) leaves: HugeArray<Leaf>,
-}
-
-/// One lookup in progress.
-#[derive(Clone, Copy, Default)]
-pub struct Walk {
-    address: [u64; 2],
-    root: u32,
-    cover: u32,
-    below: Below,
-    slot: u32,
-}
-
-impl Walk {
-    #[inline(always)]
-    pub fn start(&mut self, (root, address): (usize, u128)) {
-        (self.address, self.root, self.cover) = (words(address), root as u32, 0);
-    }
+    roots: HugeArray<Slot>,
+    nodes: HugeArray<[Slot; FANOUT]>,
+    leaves: HugeArray<Leaf>,
+    shortcuts: Shared<ExactTable<1>>,
 }
 
 impl PrefixTrie {
@@ -155,15 +149,31 @@ impl PrefixTrie {
             roots: HugeArray::new(roots),
             nodes: HugeArray::new(CAPACITY),
             leaves: HugeArray::new(CAPACITY),
+            shortcuts: Shared::default(),
         }
     }
 
     #[inline(always)]
-    pub(super) fn leaf(&self, index: u32) -> &Leaf {
+    fn leaf(&self, index: u32) -> &Leaf {
         &self.leaves[index as usize]
     }
 
-    /// The longest match for one address.
+    #[inline(always)]
+    fn shortcuts<'g>(&'g self, guard: &'g Guard<'_>) -> ExactView<'g, 1> {
+        self.shortcuts.get(guard).expect("the writer publishes it when it is made").view()
+    }
+
+    /// The value of the longest match for one address, or 0.
+    pub fn value(&self, (root, address): (usize, u128), guard: &Guard<'_>) -> u32 {
+        let key = Block::key(root, words(address)[0], root % 2 == 1);
+        let shortcut = Shortcut::from(self.shortcuts(guard).get(key));
+        if shortcut.is_final() {
+            return shortcut.value;
+        }
+        self.lookup(root, address).map_or(0, |(_, value)| value)
+    }
+
+    /// The longest match for one address, by the trie alone.
     pub fn lookup(&self, root: usize, address: u128) -> Option<(Prefix, u32)> {
         let (mut slot, mut best) = (&self.roots[root], None);
         loop {
@@ -182,58 +192,5 @@ impl PrefixTrie {
         let prefix = leaf.prefix();
         (index != 0 && prefix.contains(address))
             .then(|| (prefix, leaf.value.load(Ordering::Acquire)))
-    }
-
-    /// Takes all walks down together, a level a round, so that their cache misses overlap.
-    #[inline]
-    pub fn descend<const N: usize>(&self, walks: &mut [Walk; N], count: usize) {
-        let slots = &self.nodes.as_flattened()[..CAPACITY * FANOUT];
-        let leaves = self.leaves.as_ptr();
-        let step = |walk: &mut Walk, slot: &Slot| {
-            let (cover, below) = (slot.cover(), slot.below());
-            walk.cover = std::hint::select_unpredictable(cover != 0, cover, walk.cover);
-            walk.below = below;
-            let next = below.node_index() * FANOUT + below.branch(&walk.address);
-            walk.slot = next as u32;
-            let leaf = std::hint::select_unpredictable(below.0 != 0, below.0, walk.cover);
-            prefetch::<u8>(std::hint::select_unpredictable(
-                below.is_node(),
-                slots.as_ptr().wrapping_add(next).cast(),
-                leaves.wrapping_add(leaf as usize).cast(),
-            ));
-            usize::from(below.is_node())
-        };
-        // Each round keeps the unfinished walks by counting, not branching: depths are random.
-        let (mut active, mut unfinished) = ([0u8; N], 0);
-        for (index, walk) in walks[..count].iter_mut().enumerate() {
-            active[unfinished % N] = index as u8;
-            unfinished += step(walk, &self.roots[walk.root as usize]);
-        }
-        while unfinished > 0 {
-            for at in 0..std::mem::take(&mut unfinished) {
-                let index = active[at % N];
-                let walk = &mut walks[usize::from(index) % N];
-                active[unfinished % N] = index;
-                unfinished += step(walk, &slots[walk.slot as usize % slots.len()]);
-            }
-        }
-    }
-
-    /// The value that a walk found, or 0, once [`Self::descend`] is done.
-    #[inline(always)]
-    pub fn finish(&self, walk: &Walk) -> u32 {
-        let address = u128::from(walk.address[0]) << 64 | u128::from(walk.address[1]);
-        let deepest = std::hint::select_unpredictable(walk.below.0 != 0, walk.below.0, walk.cover);
-        match self.matching(deepest, address) {
-            Some((_, value)) => value,
-            None => self.fall_back(walk.root, walk.cover, address),
-        }
-    }
-
-    #[inline(never)]
-    fn fall_back(&self, root: u32, cover: u32, address: u128) -> u32 {
-        // If the cover fails too the address differs in skipped bits, but a prefix above may match.
-        let above = || if cover == 0 { None } else { self.lookup(root as usize, address) };
-        self.matching(cover, address).or_else(above).map_or(0, |(_, value)| value)
     }
 }
