@@ -182,6 +182,9 @@ pub(super) fn from_trie_key(root: usize, Prefix { bits, len }: Prefix) -> (Table
 /// An address whose kind is known at compile time.
 pub trait Lookup: Copy {
     fn is_table_large(view: &View<'_>) -> bool;
+    /// Whether it is large, and the prefixes are more still.
+    fn is_table_mostly_missed(view: &View<'_>) -> bool;
+    fn may_have_entry(self, view: &View<'_>, table: TableId) -> bool;
     fn touch(self, view: &View<'_>, table: TableId);
     fn entry(self, view: &View<'_>, table: TableId) -> Entry;
 }
@@ -192,6 +195,17 @@ macro_rules! lookup {
             #[inline(always)]
             fn is_table_large(view: &View<'_>) -> bool {
                 view.$table.is_large()
+            }
+
+            #[inline(always)]
+            fn is_table_mostly_missed(view: &View<'_>) -> bool {
+                view.$table.is_large()
+                    && view.tables.prefixes.shortcuts(view.guard).slot_count() > view.$table.slot_count()
+            }
+
+            #[inline(always)]
+            fn may_have_entry(self, view: &View<'_>, table: TableId) -> bool {
+                view.$table.may_hold($key(table, self))
             }
 
             #[inline(always)]

@@ -14,6 +14,7 @@ use crate::rcu::{Garbage, Shared};
 
 /// Large enough that a small table seldom probes twice; untouched slots cost no cache.
 pub const SMALL_SLOTS: usize = 1 << 15;
+const SLOTS_PER_MARK_WORD: usize = 32;
 const SLOTS_MOVED_PER_UPDATE: usize = 64;
 
 /// The first word is never zero.
@@ -32,16 +33,23 @@ impl<const WORDS: usize> Slot<WORDS> {
     fn holds<const GIVEN: usize>(&self, key: Key<GIVEN>) -> Option<bool> {
         let first = self.key[0].load(Ordering::Acquire);
         if first == key[0] {
-            return Some(
-                (1..GIVEN).all(|word| self.key[word].load(Ordering::Relaxed) == key[word]),
-            );
+            // On a cold path an iterator stays a call, which costs a lane its registers.
+            const { assert!(GIVEN <= 3) };
+            return Some(self.agrees(&key, 1) && self.agrees(&key, 2));
         }
         (first != 0).then_some(false)
+    }
+
+    #[inline(always)]
+    fn agrees(&self, key: &[u64], word: usize) -> bool {
+        word >= key.len() || self.key[word].load(Ordering::Relaxed) == key[word]
     }
 }
 
 pub struct ExactTable<const WORDS: usize> {
     slots: HugeArray<Slot<WORDS>>,
+    /// A Bloom filter of the keys, small enough to stay in cache when the slots do not.
+    marks: HugeArray<AtomicU64>,
     seed: u64,
 }
 
@@ -49,6 +57,7 @@ pub struct ExactTable<const WORDS: usize> {
 #[derive(Clone, Copy)]
 pub struct ExactView<'t, const WORDS: usize> {
     slots: Wheel<'t, Slot<WORDS>>,
+    marks: Wheel<'t, AtomicU64>,
     seed: u64,
 }
 
@@ -74,6 +83,25 @@ impl<'t, const WORDS: usize> ExactView<'t, WORDS> {
     #[inline(always)]
     pub fn is_large(&self) -> bool {
         self.slots.len() > SMALL_SLOTS
+    }
+
+    #[inline(always)]
+    pub fn slot_count(&self) -> usize {
+        self.slots.len()
+    }
+
+    /// The key's word of the filter, and its two bits there.
+    #[inline(always)]
+    fn mark(&self, key: Key<WORDS>) -> (&'t AtomicU64, u64) {
+        let hash = self.hash(key);
+        (self.marks.at(hash), 1 << (hash >> 58) | 1 << ((hash >> 52) % 64))
+    }
+
+    /// False for most keys that are absent, and for no other.
+    #[inline(always)]
+    pub fn may_hold(&self, key: Key<WORDS>) -> bool {
+        let (word, bits) = self.mark(key);
+        word.load(Ordering::Relaxed) & bits == bits
     }
 
     /// Brings the key's slot into cache. A prefetch would be dropped while many are under way.
@@ -122,12 +150,20 @@ impl<'t, const WORDS: usize> ExactView<'t, WORDS> {
 impl<const WORDS: usize> ExactTable<WORDS> {
     fn new(slots: usize) -> Self {
         // A secret seed keeps a tenant from choosing addresses that collide.
-        Self { slots: HugeArray::new(slots), seed: rand::random() }
+        Self {
+            slots: HugeArray::new(slots),
+            marks: HugeArray::new(slots / SLOTS_PER_MARK_WORD),
+            seed: rand::random(),
+        }
     }
 
     #[inline(always)]
     pub fn view(&self) -> ExactView<'_, WORDS> {
-        ExactView { slots: Wheel::new(&self.slots), seed: self.seed }
+        ExactView {
+            slots: Wheel::new(&self.slots),
+            marks: Wheel::new(&self.marks),
+            seed: self.seed,
+        }
     }
 
     /// Returns the old value, or `None` if this took a new slot.
@@ -140,6 +176,8 @@ impl<const WORDS: usize> ExactTable<WORDS> {
             }
             Err(_) if value == 0 => Some(0),
             Err(slot) => {
+                let (word, bits) = self.view().mark(key);
+                word.store(word.load(Ordering::Relaxed) | bits, Ordering::Relaxed);
                 slot.value.store(value, Ordering::Relaxed);
                 // The first word goes last: it makes the slot visible.
                 (0..WORDS)

@@ -61,6 +61,11 @@ fn lookup(tables: &Tables, reader: &mut Reader, iid: u32, address: IpAddr) -> Op
         walks.start(3, view.walk_key(table, address));
         view.resolve(&mut walks, address.is_ipv6(), |at, route| found.push((at, peer_of(route))));
         assert_eq!(found, [(3, single)], "{address}");
+    } else {
+        assert!(match address {
+            IpAddr::V4(address) => address.may_have_entry(&view, table),
+            IpAddr::V6(address) => address.may_have_entry(&view, table),
+        });
     }
     single
 }

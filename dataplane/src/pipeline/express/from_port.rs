@@ -5,16 +5,14 @@ use xtr_wire::ethernet::{EthernetHeader, VlanTag, ether_type};
 use xtr_wire::ip::{Ipv4Header, Ipv6Header};
 use xtr_wire::tunnel::GroupTag;
 
+use super::found::{self, Found, Ingress};
 use super::frame::finish_checksums;
 use super::send::{self, Inner};
-use super::stages::{BURST, in_bursts, send_plain_first, survey};
+use super::stages::{in_bursts, send_plain_first};
 use super::{Choice, Context, Frame, require};
 use crate::pipeline::Packet;
 use crate::pipeline::route::{Routable, is_routable};
-use crate::tables::{
-    Address, Entry, Flows, Local, Lookup, Port, PortId, Settled, TableId, Target, Tunnel, View,
-    Walks,
-};
+use crate::tables::{Flows, Port, Target, Tunnel, Walks};
 
 const SWITCHED: u8 = 0;
 const ROUTED: u8 = 1;
@@ -78,69 +76,6 @@ fn port_of<'a, const TAGGED: bool>(context: &Context<'a>, frame: &Frame<'_>) -> 
     context.view.topology.ports.get((*id)?.index())
 }
 
-/// What a lane needs of a port, as plain numbers that stay in registers.
-#[derive(Clone, Copy)]
-struct Sender {
-    id: PortId,
-    own_mac: u64,
-    table: TableId,
-    vrf: Option<TableId>,
-}
-
-impl Sender {
-    #[inline(always)]
-    fn on<const BRIDGED: bool>(port: &Port) -> Option<Self> {
-        let table = if BRIDGED { port.segment } else { port.vrf? };
-        Some(Self { id: port.id, own_mac: port.own_mac.to_bits(), table, vrf: port.vrf })
-    }
-}
-
-/// What the tables say of a frame's addresses.
-#[derive(Clone, Copy, Default)]
-struct Found<'a> {
-    /// Where the destination is remote, and its use need not be reported.
-    target: Option<&'a Target>,
-    local: Local,
-    sender: Settled,
-}
-
-impl<'a> Found<'a> {
-    /// Returns the destination's entry.
-    #[inline(always)]
-    fn look_up<Ip: Routable, const BRIDGED: bool, const HANDOFF: bool>(
-        &mut self,
-        view: &View<'a>,
-        (ethernet, ip): (&EthernetHeader, &Ip),
-        port: Sender,
-    ) -> Entry {
-        let address = Address::Ip(ip.source().into());
-        // A segment that does not switch has no stations, so its frames have no sender.
-        self.sender = match BRIDGED {
-            true if port.vrf.is_some()
-                && view.sender(port.id, ethernet, address).group().is_none() =>
-            {
-                Settled::default()
-            }
-            true => view.sender(port.id, ethernet, Address::Mac(ethernet.source)),
-            false if HANDOFF => Settled::default(),
-            false => view.sender(port.id, ethernet, address),
-        };
-        let destination = match BRIDGED {
-            true => ethernet.destination.entry(view, port.table),
-            false => ip.destination().entry(view, port.table),
-        };
-        self.local = destination.local;
-        self.aim(view.remote_target(destination));
-        destination
-    }
-
-    #[inline(always)]
-    fn aim(&mut self, target: Option<&'a Target>) {
-        self.target = target;
-        Target::prefetch(target);
-    }
-}
-
 #[inline(never)]
 fn lane<Ip: Routable, const TAGGED: bool, const BRIDGED: bool, const HANDOFF: bool>(
     context: &Context<'_>,
@@ -150,10 +85,10 @@ fn lane<Ip: Routable, const TAGGED: bool, const BRIDGED: bool, const HANDOFF: bo
     // An untagged lane has one port, which the compiler cannot know to be the same each time.
     let first_port =
         Frame::of(&mut packets[0]).and_then(|frame| port_of::<TAGGED>(context, &frame));
-    let Some(first_port) = first_port.and_then(Sender::on::<BRIDGED>) else { return 0 };
+    let Some(first_port) = first_port.and_then(Ingress::on::<BRIDGED>) else { return 0 };
     let port_of = move |frame: &Frame<'_>| {
         if TAGGED {
-            Sender::on::<BRIDGED>(port_of::<TAGGED>(context, frame)?)
+            Ingress::on::<BRIDGED>(port_of::<TAGGED>(context, frame)?)
         } else {
             Some(first_port)
         }
@@ -165,32 +100,16 @@ fn lane<Ip: Routable, const TAGGED: bool, const BRIDGED: bool, const HANDOFF: bo
             .then(|| (at, frame.len()))
         });
     }
-    let walks = &mut Walks::<BURST>::default();
+    let walks = &mut Walks::default();
     let lines: &[isize] = if Ip::IS_V6 { &[-64, 0, 64] } else { &[-64, 0] };
-    in_bursts::<Found<'_>>(packets, lines, |burst| {
-        send::fetch_entries::<Ip, BRIDGED, _>(
+    in_bursts(packets, lines, |burst| {
+        found::look_up::<Ip, BRIDGED, HANDOFF>(
             view,
             burst,
+            walks,
             #[inline(always)]
-            move |frame| Some((port_of(frame)?.table, 0, ip_offset(TAGGED))),
+            move |frame| Some((port_of(frame)?, ip_offset(TAGGED))),
         );
-        let walks_now = &mut *walks;
-        survey(
-            burst,
-            #[inline(always)]
-            move |frame, place, found| {
-                let Some(port) = port_of(frame) else { return };
-                let ip = frame.get::<Ip>(ip_offset(TAGGED));
-                let entry = found.look_up::<Ip, BRIDGED, HANDOFF>(&view, (frame.get(0), ip), port);
-                let destination = ip.destination().into();
-                if !BRIDGED && u64::from(entry) == 0 && is_routable(destination) {
-                    walks_now.start(place, view.walk_key(port.table, destination));
-                }
-            },
-        );
-        view.resolve(walks, Ip::IS_V6, |place, route| {
-            burst[place].1.aim(view.unwatched_target(route));
-        });
         let context = *context;
         send_plain_first(
             burst,
@@ -225,7 +144,7 @@ fn forward<
     const PLAIN: bool,
 >(
     context: &Context<'_>,
-    port: Sender,
+    port: Ingress,
     frame: &mut Frame<'_>,
     found: &Found<'_>,
 ) -> Option<()> {

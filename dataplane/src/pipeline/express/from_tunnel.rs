@@ -10,7 +10,7 @@ use xtr_wire::udp::UdpHeader;
 use super::frame::finish_checksums;
 use super::send::{self, Inner};
 use super::stages::{in_bursts, send_each, survey};
-use super::{Choice, Context, Frame, require, transit};
+use super::{Choice, Context, Frame, fetch, require, transit};
 use crate::memory::prefetch;
 use crate::pipeline::route::Routable;
 use crate::pipeline::{Packet, decap};
@@ -149,7 +149,7 @@ fn lane<Outer: IpHeader, const VXLAN: bool, Ip: Routable, const BRIDGED: bool>(
     }
     let lines: &[isize] = if Outer::IS_V6 { &[0, 64, 128] } else { &[0, 64] };
     in_bursts(packets, lines, |burst| {
-        send::fetch_entries::<Ip, BRIDGED, _>(
+        fetch::entries::<Ip, BRIDGED, _>(
             context.view,
             burst,
             #[inline(always)]

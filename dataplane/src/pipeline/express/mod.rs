@@ -1,10 +1,12 @@
 //! The express lanes: plain unicast IP between a known host and a ready tunnel or host.
 //!
 //! Nearly all traffic is of this kind, and handling only it takes a third of the instructions. A
-//! lane is one loop over the batch, compiled for one shape of packet so that every offset is a
+//! lane is a few loops over the batch, compiled for one shape of packet so that every offset is a
 //! constant. It never drops, holds or reports: at the first doubt it leaves the packet as it was to
 //! the general path, which defines what is right. A test runs both on the same packets.
 
+mod fetch;
+mod found;
 mod frame;
 mod from_port;
 mod from_tunnel;

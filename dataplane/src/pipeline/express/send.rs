@@ -1,16 +1,15 @@
 //! The end of every lane: policy, then the rewrite for a local host or a tunnel.
 
-use xtr_model::{MacAddr, Sgt};
+use xtr_model::Sgt;
 use xtr_wire::Header;
 use xtr_wire::ethernet::EthernetHeader;
 use xtr_wire::ip::{DEFAULT_TTL, decapsulated_class};
 use xtr_wire::tunnel::{GroupTag, Payload};
 
-use super::stages::{Burst, survey};
 use super::{Context, Frame, require};
 use crate::pipeline::encap::{self, Outer};
 use crate::pipeline::route::Routable;
-use crate::tables::{Host, Lookup, RemoteGroup, TableId, Target, View};
+use crate::tables::{Host, RemoteGroup, Target};
 
 /// The tenant's packet within a frame.
 #[derive(Clone, Copy)]
@@ -22,29 +21,6 @@ pub struct Inner {
     /// From there to its end; with any padding if it is bridged.
     pub len: usize,
     pub tag: GroupTag,
-}
-
-/// Fetches each frame's destination entry, unless the table is small enough to stay in cache.
-/// `locate` gives the frame's table, and where its MACs and its IP header are.
-#[inline(always)]
-pub fn fetch_entries<Ip: Routable, const BRIDGED: bool, Note>(
-    view: View<'_>,
-    burst: &mut Burst<'_, Note>,
-    locate: impl Fn(&Frame<'_>) -> Option<(TableId, usize, usize)>,
-) {
-    if if BRIDGED { MacAddr::is_table_large(&view) } else { Ip::Address::is_table_large(&view) } {
-        survey(
-            burst,
-            #[inline(always)]
-            move |frame, _, _| match locate(frame) {
-                Some((table, at, _)) if BRIDGED => {
-                    frame.get::<EthernetHeader>(at).destination.touch(&view, table)
-                }
-                Some((table, _, at)) => frame.get::<Ip>(at).destination().touch(&view, table),
-                None => {}
-            },
-        );
-    }
 }
 
 /// The last check, since it counts a hit. A denial is left for the general path to count.

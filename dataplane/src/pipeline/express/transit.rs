@@ -8,7 +8,7 @@ use super::frame::finish_checksums;
 use super::from_tunnel::{Opened, locate, open_as, tenant_packet};
 use super::send::{self, Inner};
 use super::stages::{in_bursts, send_each, survey};
-use super::{Choice, Context, Frame, require};
+use super::{Choice, Context, Frame, fetch, require};
 use crate::pipeline::route::{Routable, is_routable};
 use crate::pipeline::{Packet, transit};
 use crate::tables::{Entry, Flows, Local, Lookup, TableId};
@@ -51,7 +51,7 @@ fn lane<Outer: IpHeader, const VXLAN: bool, Ip: Routable>(
     }
     let (view, locate) = (context.view, |frame: &Frame<'_>| locate::<Outer, VXLAN>(context, frame));
     in_bursts(packets, &[0, 64, 128], |burst| {
-        send::fetch_entries::<Ip, false, _>(view, burst, locate);
+        fetch::entries::<Ip, false, _>(view, burst, locate);
         survey(burst, |frame, _, found| {
             let entry = |table, at| frame.get::<Ip>(at).destination().entry(&view, table);
             *found = locate(frame).map(|(table, _, at)| (table, entry(table, at)));

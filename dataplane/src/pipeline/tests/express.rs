@@ -1,12 +1,17 @@
 //! The express lanes must do exactly what the general path does, and neither may allocate.
 
+use std::net::Ipv4Addr;
+
+use ipnet::IpNet;
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
+use xtr_model::views::MappingSource;
+use xtr_model::{Eid, Iid, Locator, Mapping};
 
 use super::*;
 use crate::pipeline::observe::Purpose;
-use crate::tables::TableId;
+use crate::tables::{Lookup, TableId};
 
 const RULES: &str = "policy.rule = [{ from = 10, ports = [22], action = 'deny' }, { to = 10, protocol = 'udp', action = 'permit' }]\n";
 const BY_PREFIX: &str =
@@ -211,6 +216,34 @@ fn they_agree_on_frames_longer_than_a_lane_can_see() {
 }
 
 #[test]
+fn among_many_prefixes_a_lane_still_prefers_each_host_route() {
+    let mut writer = node(&config("vxlan", "198.18.0.", ""));
+    let host = |number: u32| Ipv4Addr::from(0x1400_0007 + (number << 8));
+    for number in 0..60_000 {
+        let lengths = if number % 4 == 0 { &[(24, 2), (32, 3)][..] } else { &[(24, 2)] };
+        for &(len, peer) in lengths {
+            let eid = Eid::prefix(Iid(100), IpNet::new_assert(host(number).into(), len));
+            let locators = vec![Locator::new([198, 18, 0, peer].into())];
+            writer.install(Mapping::positive(eid, locators), MappingSource::Resolved).unwrap();
+        }
+    }
+    writer.commit();
+    let (mut reader, counters) = (Reader::new(), Counters::new_zeroed());
+    let guard = reader.pin();
+    let view = writer.tables().view(&guard);
+    assert!(Ipv4Addr::is_table_mostly_missed(&view));
+    let numbers = (0..250).map(|step| step * 239);
+    let frames: Vec<_> =
+        numbers.clone().map(|number| routed(&host(number).to_string(), 9, b"hello")).collect();
+    with_batch(ACCESS, &frames, |batch| {
+        assert!(crate::pipeline::express::run(&Context::new(view, &counters, ACCESS), batch));
+        for (packet, number) in batch.iter().zip(numbers) {
+            assert_eq!(packet.bytes()[33], if number % 4 == 0 { 3 } else { 2 }, "{}", host(number));
+        }
+    });
+}
+
+#[test]
 fn a_lisp_header_with_hints_is_reported_only_while_they_are_wanted() {
     let mut writer = node(&config("lisp", "198.18.0.", ""));
     let mut pipeline = Pipeline::new(writer.tables().clone());
@@ -218,7 +251,7 @@ fn a_lisp_header_with_hints_is_reported_only_while_they_are_wanted() {
     let with_nonce = tunnelled("198.18.0.", 4341, "8812345600006400", &inner[14..]);
     for is_wanted in [false, true] {
         if is_wanted {
-            writer.set_site_status(xtr_model::Iid(100), Default::default()).unwrap();
+            writer.set_site_status(Iid(100), Default::default()).unwrap();
         }
         assert_eq!(run(&mut pipeline, UNDERLAY, &with_nonce).0, Verdict::Send(ACCESS));
         assert_eq!(matches!(pipeline.notice_queue.pop(), Some(Notice::Hint(_))), is_wanted);

@@ -159,7 +159,7 @@ impl PrefixTrie {
     }
 
     #[inline(always)]
-    fn shortcuts<'g>(&'g self, guard: &'g Guard<'_>) -> ExactView<'g, 1> {
+    pub(super) fn shortcuts<'g>(&'g self, guard: &'g Guard<'_>) -> ExactView<'g, 1> {
         self.shortcuts.get(guard).expect("the writer publishes it when it is made").view()
     }
 
