@@ -6,13 +6,13 @@ use xtr_wire::Header;
 use xtr_wire::checksum;
 use xtr_wire::ethernet::{EthernetHeader, VlanTag};
 use xtr_wire::icmp::{self, IcmpError, IcmpHeader};
-use xtr_wire::ip::{DEFAULT_TTL, IpHeader, checksums_hold, protocol};
+use xtr_wire::ip::{DEFAULT_TTL, IpHeader, checksums_hold, is_link_scoped, is_routable, protocol};
 use zerocopy::IntoBytes;
 
-use super::ingress::{is_for_dhcp_server, is_link_scoped};
+use super::ingress::is_for_dhcp_server;
 use super::job::{Job, Via};
 use super::observe::Decision;
-use super::route::{Routable, is_routable};
+use super::route::Routable;
 use super::{DropReason, Origin, Packet, Pass, Step, Verdict, encap};
 
 /// The most VLAN tags that an answer repeats from a bridged frame's payload.

@@ -5,7 +5,8 @@ use std::net::{IpAddr, Ipv4Addr};
 use xtr_model::MacAddr;
 use xtr_wire::ethernet::{EthernetHeader, VlanTag, ether_type, innermost};
 use xtr_wire::ip::{
-    IpHeader, Ipv4Header, Ipv6Header, checksums_hold, finish_offloaded_checksum, protocol,
+    IpHeader, Ipv4Header, Ipv6Header, checksums_hold, finish_offloaded_checksum, is_link_scoped,
+    is_routable, protocol,
 };
 use xtr_wire::ndp::Discovery;
 use xtr_wire::tunnel::GroupTag;
@@ -14,7 +15,7 @@ use zerocopy::IntoBytes;
 
 use super::job::{Job, Via};
 use super::observe::Decision;
-use super::route::{Routable, is_routable};
+use super::route::Routable;
 use super::{DropReason, Notice, Origin, Packet, Pass, Sender, Step, Verdict, encap};
 use crate::tables::{Interface, Local, Lookup, Port, PortId, Segment};
 
@@ -251,15 +252,6 @@ fn remove_tag(interface: &Interface, packet: &mut Packet<'_>) -> Step<PortId> {
 pub(super) fn is_discovery(frame: &[u8]) -> bool {
     let parsed = frame.get(EthernetHeader::LEN..).and_then(Ipv6Header::parse);
     parsed.is_some_and(|(ip, packet)| Discovery::parse(ip, packet).is_some())
-}
-
-/// An address that a host uses before it has a real one, or that never leaves the link.
-#[inline(always)]
-pub(super) fn is_link_scoped(address: IpAddr) -> bool {
-    match address {
-        IpAddr::V4(address) => address.is_unspecified() || address.is_link_local(),
-        IpAddr::V6(address) => address.is_unspecified() || address.is_unicast_link_local(),
-    }
 }
 
 pub(super) fn is_for_dhcp_server<Ip: IpHeader>(ip: &Ip, packet: &[u8]) -> bool {

@@ -7,11 +7,10 @@ use xtr_model::config::ArpMode;
 use xtr_wire::Header;
 use xtr_wire::arp::Arp;
 use xtr_wire::ethernet::{EthernetHeader, ether_type};
-use xtr_wire::ip::{IpHeader, Ipv6Header};
+use xtr_wire::ip::{IpHeader, Ipv6Header, is_link_scoped};
 use xtr_wire::ndp::{self, Discovery, NeighborPacket};
 use zerocopy::IntoBytes;
 
-use super::ingress::is_link_scoped;
 use super::job::Job;
 use super::{DropReason, Notice, Packet, Pass, Patience, Step, Verdict, encap};
 use crate::tables::{Port, Route, Segment, TableId, Target};

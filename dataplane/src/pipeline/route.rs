@@ -4,11 +4,10 @@ use std::net::IpAddr;
 
 use xtr_model::{NegativeAction, Rloc, Sgt};
 use xtr_wire::icmp::IcmpError;
-use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header};
+use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header, is_routable};
 use xtr_wire::tunnel::{GroupTag, Payload};
 
 use super::encap::{self, Outer};
-use super::ingress::is_link_scoped;
 use super::job::{Job, Via};
 use super::observe::Decision;
 use super::{DropReason, Notice, Packet, Pass, Patience, Step, Verdict, decap};
@@ -23,16 +22,6 @@ pub trait Routable: IpHeader<Address: Lookup> {
 
 impl Routable for Ipv4Header {}
 impl Routable for Ipv6Header {}
-
-/// Whether a router may forward to this address.
-#[inline(always)]
-pub fn is_routable(address: IpAddr) -> bool {
-    !is_link_scoped(address)
-        && match address {
-            IpAddr::V4(address) => matches!(address.octets()[0], 1..=126 | 128..=223),
-            IpAddr::V6(address) => !(address.is_multicast() || address.is_loopback()),
-        }
-}
 
 impl Pass<'_> {
     /// Routes an IP packet that this node made.

@@ -31,7 +31,7 @@ pub enum Field<T> {
 struct RuleSets<const VALUES: usize> {
     /// The rules that do not ask about this field.
     any: u64,
-    /// Mostly zero, and pages that are never written take no memory.
+    /// Mostly zero until it is spread, and pages that are never written take no memory.
     by_value: [u64; VALUES],
 }
 

@@ -1,6 +1,7 @@
 //! IPv4 and IPv6 behind one trait, so that forwarding logic is written once.
 
 mod datagram;
+mod scope;
 mod transport;
 mod v4;
 mod v6;
@@ -8,6 +9,7 @@ mod v6;
 use std::net::IpAddr;
 
 pub use datagram::{parse_udp_datagram, udp_datagram};
+pub use scope::{is_link_scoped, is_routable};
 pub use transport::{Fragment, Transport, checksums_hold, finish_offloaded_checksum, has_ports};
 pub use v4::{Ipv4Header, Piece, fragments};
 pub use v6::Ipv6Header;

@@ -1,10 +1,11 @@
 //! What the lanes from a tenant interface look up for each frame.
 
 use xtr_wire::ethernet::EthernetHeader;
+use xtr_wire::ip::is_routable;
 
 use super::stages::{BURST, Burst, survey};
 use super::{Frame, fetch};
-use crate::pipeline::route::{Routable, is_routable};
+use crate::pipeline::route::Routable;
 use crate::tables::{
     Address, Entry, Local, Lookup, Port, PortId, Settled, TableId, Target, View, Walks,
 };

@@ -2,7 +2,7 @@
 
 use xtr_wire::Header;
 use xtr_wire::ethernet::{EthernetHeader, VlanTag, ether_type};
-use xtr_wire::ip::{Ipv4Header, Ipv6Header};
+use xtr_wire::ip::{Ipv4Header, Ipv6Header, is_routable};
 use xtr_wire::tunnel::GroupTag;
 
 use super::found::{self, Found, Ingress};
@@ -11,7 +11,7 @@ use super::send::{self, Inner};
 use super::stages::{in_bursts, send_plain_first};
 use super::{Choice, Context, Frame, require};
 use crate::pipeline::Packet;
-use crate::pipeline::route::{Routable, is_routable};
+use crate::pipeline::route::Routable;
 use crate::tables::{Flows, Port, Target, Tunnel, Walks};
 
 const SWITCHED: u8 = 0;

@@ -1,15 +1,17 @@
 //! Lanes for tunnel packets that a border hands to an outside router, or an RTR to its next hop.
 
+use std::net::IpAddr;
+
 use xtr_wire::Header;
 use xtr_wire::ethernet::{EthernetHeader, ether_type};
-use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header};
+use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header, is_routable};
 
 use super::frame::finish_checksums;
 use super::from_tunnel::{Opened, locate, open_as, tenant_packet};
 use super::send::{self, Inner};
 use super::stages::{in_bursts, send_each, survey};
 use super::{Choice, Context, Frame, fetch, require};
-use crate::pipeline::route::{Routable, is_routable};
+use crate::pipeline::route::Routable;
 use crate::pipeline::{Packet, transit};
 use crate::tables::{Entry, Flows, Local, Lookup, TableId};
 
@@ -70,7 +72,10 @@ fn pass_on<Outer: IpHeader, const VXLAN: bool, Ip: Routable>(
     let Opened { header, at, end, .. } = open_as::<Outer, VXLAN, Ip>(context, frame)?;
     let (vrf, ip) = (view.topology.vrf(table)?, frame.get::<Ip>(at));
     let inner = Inner { ethernet_at: 0, at, len: frame.plain_len::<Ip>(at, end)?, tag: header.tag };
-    let (outer, destination) = (frame.get::<Outer>(EthernetHeader::LEN), ip.destination().into());
+    let (outer, destination): (_, IpAddr) =
+        (frame.get::<Outer>(EthernetHeader::LEN), ip.destination().into());
+    // A carrier's path may end here.
+    require(!vrf.is_carrier || destination != outer.destination().into())?;
     let (from, outer) = (outer.source().into(), Some((outer.ttl(), outer.traffic_class())));
     require(is_routable(destination) && entry.local == Local::NONE)?;
     if let Some(routers) = transit::exit(view, vrf, destination) {

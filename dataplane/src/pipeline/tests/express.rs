@@ -244,6 +244,43 @@ fn among_many_prefixes_a_lane_still_prefers_each_host_route() {
 }
 
 #[test]
+fn no_mapping_makes_an_address_routable_that_is_not() {
+    let unroutable = ["169.254.169.254", "127.0.0.1", "240.0.0.1", "fe80::7"];
+    for as_prefix in [false, true] {
+        let statics = unroutable.map(|address| {
+            let host = IpNet::from(address.parse::<IpAddr>().unwrap());
+            let eid = if as_prefix { host.supernet().unwrap() } else { host };
+            format!("{{ iid = 100, eid = '{eid}', rlocs = ['198.18.0.2'] }},")
+        });
+        let config = config("vxlan", "198.18.0.", "")
+            .replace("static = [", &format!("static = [{}", statics.concat()));
+        let frames = unroutable.map(|to| {
+            let from = if to.contains(':') { "2001:db8:1::10" } else { "10.1.0.10" };
+            (ACCESS, udp((mac(10), GATEWAY), from, to, 9, b"hello"), DropReason::Unroutable)
+        });
+        assert_drops(&mut Pipeline::new(node(&config).tables().clone()), frames);
+    }
+}
+
+#[test]
+fn a_carried_packet_is_opened_here_even_if_a_mapping_covers_this_node() {
+    let config = config("lisp", "198.18.0.", "")
+        .replace(
+            "vrf = [{",
+            "vrf = [{ name = 'core', iid = 7, encap = 'lisp', rtr = true }, { carrier = 'core',",
+        )
+        .replace(
+            "static = [",
+            "static = [{ iid = 7, eid = '198.18.0.0/24', rlocs = ['198.18.0.3'] },",
+        );
+    let tenant = udp((mac(20), mac(10)), "10.2.0.7", "10.1.0.10", 9, b"hello");
+    let carried = tunnelled("198.18.0.", 4341, "0800000000006400", &tenant[14..]);
+    let frame = tunnelled("198.18.0.", 4341, "0800000000000700", &carried[14..]);
+    let mut pipeline = Pipeline::new(node(&config).tables().clone());
+    assert_eq!(run(&mut pipeline, UNDERLAY, &frame).0, Verdict::Send(ACCESS));
+}
+
+#[test]
 fn a_lisp_header_with_hints_is_reported_only_while_they_are_wanted() {
     let mut writer = node(&config("lisp", "198.18.0.", ""));
     let mut pipeline = Pipeline::new(writer.tables().clone());

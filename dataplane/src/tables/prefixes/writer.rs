@@ -1,4 +1,4 @@
-//! Changes to the prefix trie. Each becomes visible by one store.
+//! Changes to the prefix trie. A lookup during one finds the old answer or the new one.
 //!
 //! Every node holds at least two things, so there are fewer nodes than prefixes.
 

@@ -3,6 +3,7 @@
 use ipnet::IpNet;
 use xtr_model::views::MappingSource;
 use xtr_model::{Eid, EidAddress, Locator, MacAddr, Mapping};
+use xtr_wire::ip::is_routable;
 
 use super::{TableError, TableWriter};
 use crate::tables::entry::{from_trie_key, trie_key};
@@ -51,6 +52,12 @@ impl TableWriter {
         let kind = self.kind_of(table, eid.address);
         let topology = &self.tables.topology;
         let remote_group = match eid.address {
+            // Lanes check only the addresses that a prefix matches. This makes them leave its packets.
+            eid if let Ok(Address::Ip(host)) = Address::of(eid)
+                && !is_routable(host) =>
+            {
+                RemoteGroup::Mixed
+            }
             _ if !topology.rules.active || topology.groups.is_empty() => RemoteGroup::Unknown,
             EidAddress::Flow(flow) if flow.is_multicast() => RemoteGroup::Unknown,
             EidAddress::Flow(flow) => topology.groups.of_mapping(eid.iid, flow.destination),
