@@ -2,21 +2,14 @@
 
 use std::io::{ErrorKind, Read, Write};
 use std::net::TcpStream;
-use std::path::Path;
 
 use nix::sys::signal::Signal;
 use xtr_lab::MapServer;
 use xtr_wire::control::reliable::{Body, Deframer, Reason};
 use xtr_wire::control::{Message, verify};
 
+use crate::support::recordings::vector;
 use crate::support::{Fabric, Family, Machine, PATIENCE, Shell, XTR, receive};
-
-fn vector(name: &str) -> Vec<u8> {
-    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/vectors/cisco.txt");
-    let text = std::fs::read_to_string(path).expect("this test needs ../shared");
-    let (_, rest) = text.split_once(&format!("name: {name}\n")).unwrap();
-    hex::decode(rest.lines().find_map(|line| line.strip_prefix("hex: ")).unwrap()).unwrap()
-}
 
 struct Connection(TcpStream, Deframer);
 
@@ -46,6 +39,7 @@ impl Connection {
 
 #[test]
 fn a_cisco_edge_moves_to_tcp_and_sees_the_server_reload() {
+    let Some(register) = vector("map-register") else { return };
     let fabric = Fabric::new(Family::V4);
     let (machine, edge) = (fabric.attach(100), fabric.attach(1));
     let file = |key: &str, iids: &[u32]| {
@@ -63,7 +57,7 @@ fn a_cisco_edge_moves_to_tcp_and_sees_the_server_reload() {
     let too_early = Connection::open(&edge, &machine.rloc).and_then(|mut tcp| tcp.read());
     assert_eq!(too_early, Err(ErrorKind::ConnectionReset));
     let udp = edge.udp(&edge.rloc, 4342);
-    udp.send_to(&vector("map-register"), (&*machine.rloc, 4342)).unwrap();
+    udp.send_to(&register, (&*machine.rloc, 4342)).unwrap();
     let (notify, _) = receive(&udp);
     assert!(
         matches!(Message::parse(&notify), Ok(Message::Notify(_))) && verify(&notify, b"nwktimes")
@@ -71,7 +65,7 @@ fn a_cisco_edge_moves_to_tcp_and_sees_the_server_reload() {
 
     let mut tcp = Connection::open(&edge, &machine.rloc).unwrap();
     assert!(matches!(tcp.read(), Ok(Body::Refresh { scope: 0, rejected_only: false, .. })));
-    let registrations = vector("reliable-registration-two-instances");
+    let registrations = vector("reliable-registration-two-instances").unwrap();
     tcp.0.write_all(&registrations).unwrap();
     assert!(
         matches!(tcp.read(), Ok(Body::Ack(_))) && matches!(tcp.read(), Ok(Body::Mapping { .. }))
@@ -88,7 +82,7 @@ fn a_cisco_edge_moves_to_tcp_and_sees_the_server_reload() {
 
     reload(&file("a-new-key", &[100, 200]), "no longer connected");
     assert_eq!(tcp.read(), Err(ErrorKind::UnexpectedEof));
-    udp.send_to(&vector("map-register-after-failover"), (&*machine.rloc, 4342)).unwrap();
+    udp.send_to(&vector("map-register-after-failover").unwrap(), (&*machine.rloc, 4342)).unwrap();
     let refusal =
         "refused [100] 172.16.100.101/32 from 198.18.0.1: its key is not that of site campus";
     server.process().wait_for_log(refusal, PATIENCE).unwrap();

@@ -6,6 +6,7 @@ mod edge;
 mod fabric;
 mod host;
 pub mod packets;
+pub mod recordings;
 mod scenes;
 mod tap;
 

@@ -4,6 +4,8 @@ mod changes;
 mod flows;
 mod keys;
 mod lab;
+#[path = "../../../tests/support/recordings.rs"]
+mod recordings;
 mod security;
 mod sessions;
 mod subscriptions;

@@ -1,11 +1,10 @@
 //! The reliable transport.
 
-use std::path::Path;
-
 use xtr_map_server::StreamOutput;
 use xtr_wire::control::reliable::*;
 
 use crate::lab::*;
+use crate::recordings::vector;
 
 const HOST: &str = "10.1.0.7";
 const REFRESH: &str = "refresh";
@@ -154,28 +153,20 @@ fn lost_framing_or_a_revoked_key_closes_the_connection() {
 
 #[test]
 fn a_cisco_edge_gets_the_bytes_that_a_cisco_server_sends() {
-    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/vectors/cisco.txt");
-    let Ok(vectors) = std::fs::read_to_string(path) else {
-        assert!(std::env::var_os("CI").is_none(), "CI needs ../shared");
-        return eprintln!("skipped: ../shared is missing");
-    };
-    let vector = |name: &str| {
-        let (_, rest) = vectors.split_once(&format!("name: {name}\n")).unwrap();
-        hex::decode(rest.lines().find_map(|line| line.strip_prefix("hex: ")).unwrap()).unwrap()
-    };
+    let Some(register) = vector("map-register") else { return };
     let site = SITE
         .replace("lab-key", "nwktimes")
         .replace("100, prefix = '10.0.0.0/8", "200, prefix = '172.16.0.0/12");
     let mut lab = Lab::with(&site);
-    assert_eq!(lab.send(1, &vector("map-register")).len(), 1);
+    assert_eq!(lab.send(1, &register).len(), 1);
     assert!(lab.connect(1));
     lab.server.handle_stream(
         lab.now,
         connection(1),
-        &vector("reliable-registration-two-instances"),
+        &vector("reliable-registration-two-instances").unwrap(),
     );
     let Some((_, StreamOutput::Data(bytes))) = lab.server.poll_stream() else { panic!("no data") };
-    assert!(bytes.starts_with(&vector("reliable-registration-refresh")));
+    assert!(bytes.starts_with(&vector("reliable-registration-refresh").unwrap()));
     // A Refresh, and then an Ack and a Mapping Notification for each host.
     assert_eq!(bytes.len(), 15 + 2 * (31 + 76));
     assert_eq!(lab.lig("172.16.100.101"), "172.16.100.101 at 192.168.1.1");

@@ -7,9 +7,7 @@ use std::process::Command;
 use super::*;
 
 pub fn has_tshark() -> bool {
-    let is_there = Command::new("tshark").arg("-v").output().is_ok();
-    assert!(is_there || std::env::var_os("CI").is_none(), "CI needs tshark");
-    is_there
+    super::shared_files::available(Command::new("tshark").arg("-v").output().is_ok(), "tshark")
 }
 
 /// Makes a fabric send one of everything.

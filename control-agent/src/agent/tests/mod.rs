@@ -20,6 +20,8 @@ mod resolution;
 mod restarts;
 mod servers;
 mod session;
+#[path = "../../../../tests/support/recordings.rs"]
+mod shared_files;
 mod subscriptions;
 
 use std::net::IpAddr;

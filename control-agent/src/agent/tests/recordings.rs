@@ -4,21 +4,17 @@
 //! Our nonce has to take the recorded one's place, and a signed message is then signed again. The
 //! codec's own tests check the recorded HMACs.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::Command;
 
 use xtr_lisp::{decode_eid, decode_mapping, rlocs_in};
 
 use super::dissection::has_tshark;
+use super::shared_files::shared;
 use super::*;
 
 fn recorded_payloads() -> Option<Vec<(String, Vec<u8>)>> {
-    let shared = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared");
-    if !shared.exists() || !has_tshark() {
-        assert!(std::env::var_os("CI").is_none(), "CI needs ../shared");
-        eprintln!("skipped: ../shared or tshark is missing");
-        return None;
-    }
+    let shared = shared("").filter(|_| has_tshark())?;
     let vectors = std::fs::read_to_string(shared.join("vectors/cisco.txt")).unwrap();
     let udp = vectors.split("\n\n").filter(|vector| vector.contains("layer: udp-payload-4342"));
     let mut lines: Vec<_> = udp
