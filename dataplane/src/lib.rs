@@ -12,6 +12,7 @@ pub mod tables;
 mod worker;
 
 pub use forwarder::{Start, find_user, run};
+pub use io::interface::MAX_PLAIN_MTU;
 pub use io::privileges::keep_only_file_access;
 pub use io::umem::buffers;
 pub use keeper::ConfigSource;

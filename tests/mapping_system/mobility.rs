@@ -185,6 +185,10 @@ fn an_ipv6_address_moves_with_its_first_packet() {
     });
     scene.far.host.assert_ping(&scene.host.v6);
     scene.far.edge.wait_until_cached(100, &scene.host.v6, &scene.machines[1].rloc);
+
+    let cleared = scene.edges[0].xtr(&format!("clear away {}", scene.host.v6)).unwrap();
+    assert_eq!(cleared, "Cleared 1 moved host.\n");
+    assert_eq!(scene.edges[0].row("away", 100, &scene.host.v6), None);
 }
 
 #[test]

@@ -5,10 +5,11 @@ use std::process::Command;
 
 use nix::sys::signal::Signal;
 use xtr_lab::Process;
+use xtr_model::MacAddr;
 
 use crate::support::config::{bridged_site, routed_site};
 use crate::support::{
-    Edge, Fabric, Family, PATIENCE, Pair, Rig, Shell, eventually, receive, squeezed,
+    Edge, Fabric, Family, PATIENCE, Pair, Rig, Shell, eventually, packets, receive, squeezed,
 };
 
 const RULE: &str =
@@ -99,6 +100,10 @@ fn a_made_up_packet_is_traced_step_by_step_and_changes_nothing() {
         &trace(&a.edge, "10.1.0.10 10.2.0.20 --size 1590"),
         &["drop too-big", "ICMP error", "out on eth1"],
     );
+    assert_tells(
+        &trace(&a.edge, "10.1.0.10 10.2.0.20 --protocol GRE --ttl 1"),
+        &["protocol 47 10.1.0.10 > 10.2.0.20, TTL 1", "drop ttl", "ICMP error"],
+    );
     let json: serde_json::Value =
         serde_json::from_str(&trace(&a.edge, "10.7.0.7 10.2.0.20 -i eth1 --json")).unwrap();
     assert_eq!(json["steps"][2]["drop"], "spoofed-source");
@@ -166,6 +171,27 @@ fn dissected(file: &Path) -> Vec<String> {
     text.lines()
         .map(|line| squeezed(line).replace("0x00000001", "in").replace("0x00000002", "out"))
         .collect()
+}
+
+#[test]
+fn a_capture_keeps_only_the_mac_or_the_destination_that_it_is_given() {
+    let Pair { a, b, fabric } = &pair();
+    a.host.assert_reaches(&b.host);
+    let (socket, file) = (a.host.udp(&a.host.v4, 0), fabric.lab.dir().join("a.pcapng"));
+    let sent_by = |last: u8, to: &str, text: &str| {
+        let (gateway, source) = (MacAddr([0, 0, 0x5e, 0, 1, 1]), MacAddr([2, 0, 0, 0, 9, last]));
+        let packet = packets::udp("10.7.0.7", to, 9, text);
+        a.host.tap().send(&packets::ip_frame(gateway, source, &packet));
+    };
+    for filter in ["--mac 02:00:00:00:09:02", "--to 10.2.0.2"] {
+        let mut capture = watch(&a.edge, &format!("capture -w {} {filter} -n 1", file.display()));
+        socket.send_to(b"unwanted", (&*b.host.v4, 9)).unwrap();
+        sent_by(1, "10.2.0.1", "unwanted");
+        sent_by(2, "10.2.0.2", "the one");
+        assert!(capture.wait(PATIENCE).unwrap().success());
+        let text = String::from_utf8_lossy(&std::fs::read(&file).unwrap()).into_owned();
+        assert!(text.contains("the one") && !text.contains("unwanted"), "{filter}");
+    }
 }
 
 #[test]

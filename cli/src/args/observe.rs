@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 use xtr_model::MacAddr;
+use xtr_model::config::PolicyRule;
 use xtr_model::observation::PacketFilter;
 
 use super::{ConfigFile, seconds};
@@ -89,7 +90,7 @@ pub struct Selection {
     /// The interface that the packet is on
     #[arg(short, long, value_name = "NAME")]
     pub interface: Option<String>,
-    /// Its protocol: icmp, tcp, udp, sctp or a number
+    /// Its protocol: icmp, tcp, udp, gre, esp, sctp or a number
     #[arg(long, value_parser = protocol)]
     pub protocol: Option<u8>,
     /// Its destination port; in a filter, either port
@@ -137,12 +138,11 @@ fn prefix(text: &str) -> Result<IpNet, &'static str> {
     prefix.map_err(|_| "give an IP address or a prefix")
 }
 
-fn protocol(text: &str) -> Result<u8, &'static str> {
-    match text.to_ascii_lowercase().as_str() {
-        "icmp" => Ok(1),
-        "tcp" => Ok(6),
-        "udp" => Ok(17),
-        "sctp" => Ok(132),
-        number => number.parse().map_err(|_| "give icmp, tcp, udp, sctp or a number up to 255"),
-    }
+fn protocol(text: &str) -> Result<u8, String> {
+    let names = PolicyRule::PROTOCOL_NAMES.iter();
+    let named = names.clone().find(|(name, _)| name.eq_ignore_ascii_case(text));
+    named.map(|&(_, number)| number).or(text.parse().ok()).ok_or_else(|| {
+        let names: Vec<_> = names.map(|&(name, _)| name).collect();
+        format!("give {} or a number up to 255", names.join(", "))
+    })
 }

@@ -1,17 +1,18 @@
 //! The node's interfaces: link, driver mode, queues, RSS, offloads and MTU.
 
 use xtr_model::config::{Encap, XdpModeChoice};
+use xtr_wire::ethernet::EthernetHeader;
+use xtr_wire::ip::{Ipv4Header, Ipv6Header};
+use xtr_wire::udp::UdpHeader;
+use xtr_wire::{Header, tunnel};
 
 use super::Patient;
-use super::machine::{Link, ethtool, field, quoted};
+use super::machine::{Link, ethtool, field, lacks_ethtool, quoted};
 use super::report::Check;
-use super::system::ONE_BUFFER_MTU;
 use crate::output::{count, listed};
 
-/// UDP, and the tunnel's own header.
-const TUNNEL_HEADERS: u32 = 16;
-const ETHERNET_HEADER: u32 = 14;
-const GBP_SHIM: u32 = 8;
+/// Beyond this, roughly, a frame does not fit in a page, which some drivers need for native XDP.
+const ONE_PAGE_MTU: u32 = 3400;
 
 pub fn links(patient: &Patient, mut check: Check) {
     for name in patient.names.iter().filter(|name| patient.link(name).is_none()) {
@@ -73,7 +74,7 @@ pub fn driver_mode(patient: &Patient, mut check: Check) {
             let text = format!("{name} is in generic mode, which is slow, by `xdp-mode`");
             let fix = format!("sed -i '/^ *xdp-mode *=/d' {}   # and restart", patient.file);
             check.warning(text, fix);
-        } else if interface.mtu > ONE_BUFFER_MTU {
+        } else if interface.mtu > ONE_PAGE_MTU {
             let text =
                 format!("{name} is in generic mode, perhaps as its MTU is {}", interface.mtu);
             let fix = format!("ip link set dev {} mtu 3000   # and restart", quoted(name));
@@ -164,6 +165,10 @@ pub fn rss(patient: &Patient, mut check: Check) {
 }
 
 pub fn offloads(patient: &Patient, mut check: Check) {
+    if lacks_ethtool() {
+        let text = "without ethtool, offloads and RSS cannot be checked";
+        return check.warning(text.to_owned(), "apt-get install ethtool".to_owned());
+    }
     for link in patient.interfaces() {
         let Some(features) = ethtool(&["--show-features", &link.name]) else {
             check.note(format!("{} does not tell its offloads", link.name));
@@ -193,16 +198,22 @@ pub fn mtu(patient: &Patient, mut check: Check) {
     let instances = routed.chain(bridged.map(|bridging| (bridging.instance.encap, true)));
     let inner = instances.map(|(encap, is_bridged)| match encap {
         Encap::Lisp => 0,
-        Encap::Vxlan | Encap::VxlanGbp => ETHERNET_HEADER,
-        Encap::VxlanGpe | Encap::LispGpe => GBP_SHIM + u32::from(is_bridged) * ETHERNET_HEADER,
+        Encap::Vxlan | Encap::VxlanGbp => EthernetHeader::LEN,
+        Encap::VxlanGpe | Encap::LispGpe => {
+            tunnel::SHIM_LEN + usize::from(is_bridged) * EthernetHeader::LEN
+        }
     });
-    let outer = if patient.rlocs().iter().any(|rloc| rloc.is_ipv6()) { 40 } else { 20 };
+    let outer = if patient.rlocs().iter().any(|rloc| rloc.is_ipv6()) {
+        Ipv6Header::LEN
+    } else {
+        Ipv4Header::LEN
+    };
     let (underlay, tenant): (Vec<_>, Vec<_>) =
         patient.interfaces().partition(|link| patient.is_underlay(&link.name));
     let (Some(hosts), Some(inner)) = (tenant.iter().map(|link| link.mtu).max(), inner.max()) else {
         return check.otherwise("no tenant port sends into a tunnel");
     };
-    let needed = hosts + outer + TUNNEL_HEADERS + inner;
+    let needed = hosts + (outer + UdpHeader::LEN + tunnel::HEADER_LEN + inner) as u32;
     for link in underlay.iter().filter(|link| link.mtu < needed) {
         check.warning(
             format!("{} has MTU {}; hosts at {hosts} need {needed}", link.name, link.mtu),

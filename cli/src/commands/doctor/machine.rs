@@ -78,6 +78,10 @@ pub fn ethtool(arguments: &[&str]) -> Option<String> {
     output_of("ethtool", arguments).ok()
 }
 
+pub fn lacks_ethtool() -> bool {
+    output_of("ethtool", &["--version"]).is_err_and(|error| error.is::<std::io::Error>())
+}
+
 fn output_of(program: &str, arguments: &[&str]) -> Result<String> {
     // Debian leaves the sbin folders out of a user's PATH.
     let path = std::env::var("PATH").unwrap_or_default() + ":/usr/sbin:/sbin";

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::os::unix::process::parent_id;
 
+use xtr_dataplane::MAX_PLAIN_MTU;
 use xtr_model::config::PollMode;
 
 use super::Patient;
@@ -14,16 +15,18 @@ use crate::output::listed;
 const OLDEST_KERNEL: (u32, u32) = (5, 11);
 /// Brought AF_XDP frames that span buffers.
 const MULTI_BUFFER_KERNEL: (u32, u32) = (6, 6);
-/// Beyond this, roughly, a frame does not fit in one buffer.
-pub const ONE_BUFFER_MTU: u32 = 3400;
 const CAP_IPC_LOCK: u32 = 14;
+
+fn oldest_kernel(mtu: u32) -> (u32, u32) {
+    if mtu > MAX_PLAIN_MTU { MULTI_BUFFER_KERNEL } else { OLDEST_KERNEL }
+}
 
 pub fn kernel(patient: &Patient, mut check: Check) {
     let release = read("/proc/sys/kernel/osrelease").unwrap_or_default();
     let mut numbers = release.split(['.', '-']).map(|number| number.parse().unwrap_or(0));
     let version = (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0));
-    let has_jumbos = patient.interfaces().any(|link| link.mtu > ONE_BUFFER_MTU);
-    let (major, minor) = if has_jumbos { MULTI_BUFFER_KERNEL } else { OLDEST_KERNEL };
+    let (major, minor) =
+        oldest_kernel(patient.interfaces().map(|link| link.mtu).max().unwrap_or(0));
     let fix = "apt-get install linux-image-generic   # or a newer one, and reboot";
     if version < (major, minor) {
         let text = format!("Linux {release} is too old; these interfaces need {major}.{minor}");
@@ -105,4 +108,12 @@ fn workers_of(pid: u32) -> impl Iterator<Item = (usize, u32, BTreeSet<usize>)> {
         let allowed = cpu_list(field(&status, "Cpus_allowed_list:")?);
         Some((worker, field(&status, "Pid:")?.parse().ok()?, allowed))
     })
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_frame_that_spans_buffers_needs_a_newer_kernel() {
+        assert_eq!([1770, 1771, 2000].map(super::oldest_kernel), [(5, 11), (6, 6), (6, 6)]);
+    }
 }

@@ -6,6 +6,7 @@ use xtr_model::channel::{Filter, Open, VERSION, View};
 use xtr_model::observation::{Observed, TraceStep, WhatIf};
 use xtr_model::views::MapCacheRow;
 use xtr_model::{Eid, Iid, Sgt};
+use xtr_wire::ip::protocol::{ICMP, TCP};
 
 use super::follow;
 use crate::args::{Trace, Usage};
@@ -14,8 +15,6 @@ use crate::output::{columns, duration, print, printable_json};
 
 /// The manual's table is the one place that explains each reason.
 const DROP_REASONS: &str = include_str!("../../../../docs/drops.md");
-const ICMP: u8 = 1;
-const TCP: u8 = 6;
 
 pub fn run(options: &Trace) -> Result<()> {
     let request = if options.live {
