@@ -134,6 +134,14 @@ pub(crate) struct View<'g> {
 }
 
 impl<'g> View<'g> {
+    /// Whether some table has outgrown a core's own caches.
+    #[inline]
+    pub fn is_large(&self) -> bool {
+        self.narrow.is_large()
+            || self.wide.is_large()
+            || self.tables.prefixes.shortcuts(self.guard).is_large()
+    }
+
     #[inline(always)]
     pub fn host(&self, local: Local) -> Option<&'g Host> {
         self.hosts.get(local.index().wrapping_sub(1))

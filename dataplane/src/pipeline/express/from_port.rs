@@ -101,8 +101,7 @@ fn lane<Ip: Routable, const TAGGED: bool, const BRIDGED: bool, const HANDOFF: bo
         });
     }
     let walks = &mut Walks::default();
-    let lines: &[isize] = if Ip::IS_V6 { &[-64, 0, 64] } else { &[-64, 0] };
-    in_bursts(packets, lines, |burst| {
+    in_bursts(&view, packets, &[-64, 0], |burst| {
         found::look_up::<Ip, BRIDGED, HANDOFF>(
             view,
             burst,

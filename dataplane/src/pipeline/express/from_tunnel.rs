@@ -148,7 +148,7 @@ fn lane<Outer: IpHeader, const VXLAN: bool, Ip: Routable, const BRIDGED: bool>(
         finish_checksums::<Ip>(packets, |frame| tenant_packet::<Outer, VXLAN, Ip>(&context, frame));
     }
     let lines: &[isize] = if Outer::IS_V6 { &[0, 64, 128] } else { &[0, 64] };
-    in_bursts(packets, lines, |burst| {
+    in_bursts(&context.view, packets, lines, |burst| {
         fetch::entries::<Ip, BRIDGED, _>(
             context.view,
             burst,

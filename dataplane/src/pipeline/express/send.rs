@@ -121,36 +121,38 @@ pub fn to_tunnel<Ip: Routable, const BRIDGED: bool, const PLAIN: bool>(
         }
         None => None,
     };
-    let (ttl, class) = carried_in.unwrap_or((ip.ttl(), ip.traffic_class()));
-    require(BRIDGED || ttl > 1)?;
+    require(BRIDGED || carried_in.map_or(ip.ttl(), |(ttl, _)| ttl) > 1)?;
     if template.is_some() {
         require(EthernetHeader::LEN + inner.len <= tunnel.room.into())?;
     } else {
         require(len <= encap::room(tunnel, payload, tag))?;
         require(!tunnel.has_checksum || Frame::shows(at, len))?;
     }
-    let (transport, flow_hash) = (frame.transport::<Ip>(inner.at), frame.flow_hash::<Ip>(inner.at));
     match tunnel.remote_group {
-        RemoteGroup::All(to) => permit::<PLAIN>(context, (Sgt(tag.group), to), transport)?,
+        RemoteGroup::All(to) => {
+            permit::<PLAIN>(context, (Sgt(tag.group), to), frame.transport::<Ip>(inner.at))?
+        }
         RemoteGroup::Mixed => return None,
         RemoteGroup::Unknown => {}
     }
+    let flow_hash = frame.flow_hash::<Ip>(inner.at);
     if BRIDGED {
         // Any VLAN tag named the port, and stays behind.
         let addresses = *frame.get(inner.ethernet_at);
         encap::write_frame_header(frame.head(inner.at), addresses, None, Ip::ETHER_TYPE);
-    } else if carried_in.is_some() {
+    } else if let Some((ttl, class)) = carried_in {
         frame.get_mut::<Ip>(inner.at).rewrite(ttl - 1, class);
     } else {
         frame.get_mut::<Ip>(inner.at).lower_ttl(1);
     }
-    context.counters.encapsulated(tunnel.table).add(1);
-    let ttl = if BRIDGED { DEFAULT_TTL } else { ttl - 1 };
+    let ip = frame.get::<Ip>(inner.at);
+    let (ttl, class) = (if BRIDGED { DEFAULT_TTL } else { ip.ttl() }, ip.traffic_class());
     let outer = Outer { payload, tag, flow_hash, ttl, class };
     let overhead = match template {
         Some(template) => encap::write_vxlan(frame.head(at), template, outer, len),
         None => encap::write_outer_headers(frame.with_head(at, len), tunnel, outer, len),
     };
     frame.send(at, len, overhead, tunnel.interface);
+    context.counters.encapsulated(tunnel.table).add(1);
     Some(())
 }

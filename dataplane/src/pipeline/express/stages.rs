@@ -7,9 +7,12 @@ use arrayvec::ArrayVec;
 
 use super::Frame;
 use crate::pipeline::Packet;
+use crate::tables::View;
 
 /// As many packets as stay in the first-level cache, with what is looked up for them.
 pub const BURST: usize = 64;
+/// While the tables are small there is less waiting to overlap, and this measures faster.
+const SHORT_BURST: usize = 32;
 
 /// Fresh frames, each with a note of what has been looked up for it.
 pub type Burst<'p, Note> = [(Frame<'p>, Note)];
@@ -18,12 +21,13 @@ pub type Burst<'p, Note> = [(Frame<'p>, Note)];
 /// `lines` are the offsets from a frame's start that it will touch.
 #[inline(always)]
 pub fn in_bursts<Note: Default>(
+    view: &View<'_>,
     packets: &mut [Packet<'_>],
     lines: &[isize],
     mut forward: impl FnMut(&mut Burst<'_, Note>) -> usize,
 ) -> usize {
     let mut sent = 0;
-    for packets in packets.chunks_mut(BURST) {
+    for packets in packets.chunks_mut(if view.is_large() { BURST } else { SHORT_BURST }) {
         let mut burst = ArrayVec::<_, BURST>::new();
         for frame in packets.iter_mut().filter_map(Frame::of) {
             frame.prefetch(lines);

@@ -52,7 +52,7 @@ fn lane<Outer: IpHeader, const VXLAN: bool, Ip: Routable>(
         finish_checksums::<Ip>(packets, |frame| tenant_packet::<Outer, VXLAN, Ip>(context, frame));
     }
     let (view, locate) = (context.view, |frame: &Frame<'_>| locate::<Outer, VXLAN>(context, frame));
-    in_bursts(packets, &[0, 64, 128], |burst| {
+    in_bursts(&view, packets, &[0, 64, 128], |burst| {
         fetch::entries::<Ip, false, _>(view, burst, locate);
         survey(burst, |frame, _, found| {
             let entry = |table, at| frame.get::<Ip>(at).destination().entry(&view, table);
