@@ -84,6 +84,7 @@ fn a_warm_start_calls_back_silent_hosts_and_takes_none_that_has_left() {
     leaver.sh("ip address flush dev eth0");
     let mut lan = leaver.tap();
     edge.launch("run").unwrap();
+    edge.wait_for_agent();
     edge.wait_until_registered(100, &silent.v4);
     lan.next([10, 1, 0, 11]);
     assert!(!knows(&edge, &leaver) && edge.row("database", 100, &leaver.v4).is_none());
