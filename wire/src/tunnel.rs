@@ -1,8 +1,6 @@
 //! The headers between outer UDP and the tenant's packet: VXLAN (RFC 7348), its group policy
 //! extension, VXLAN-GPE, LISP (RFC 9300), LISP-GPE (RFC 9305) and the group policy shim.
 
-use std::hint::select_unpredictable;
-
 use crate::ethernet::EthernetHeader;
 use crate::header;
 use crate::ip::Ipv4Header;
@@ -197,14 +195,12 @@ impl TunnelHeader {
     }
 }
 
-/// A VXLAN header made once for a tunnel, to which each packet adds only its group.
-#[derive(Clone, Copy, Debug)]
-pub struct VxlanHeader {
-    without_group: [u8; HEADER_LEN],
-    /// The same with the flag that a group other than 0 sets.
-    flagged: [u8; HEADER_LEN],
-    /// All ones where the format has room for a group.
-    group_mask: u32,
+header! {
+    /// A VXLAN header made once for a tunnel, to which each packet adds only its group.
+    pub struct VxlanHeader {
+        /// As for group 0, but with a group field of all ones where the format has that field.
+        bytes: [u8; HEADER_LEN],
+    }
 }
 
 impl VxlanHeader {
@@ -222,18 +218,22 @@ impl VxlanHeader {
             tag: GroupTag { group: 0, applied },
             dont_learn,
         };
-        let group_mask = if format == Format::VxlanGbp { u32::MAX } else { 0 };
-        let (without_group, flag) = (header.emit(format), u32::from(GBP_GROUP) & group_mask);
-        let flagged = (u64::from_le_bytes(without_group) | u64::from(flag)).to_le_bytes();
-        format.needs_ethernet().then_some(Self { without_group, flagged, group_mask })
+        let mut bytes = header.emit(format);
+        if format == Format::VxlanGbp {
+            bytes[2..4].fill(0xff);
+        }
+        format.needs_ethernet().then_some(Self { bytes })
     }
 
+    /// Completes a copy of `template` for one packet.
     #[inline(always)]
-    pub fn with(&self, group: u16) -> [u8; HEADER_LEN] {
-        let field = u32::from(group).swap_bytes() & self.group_mask;
-        let tagged = u64::from_le_bytes(self.flagged) | u64::from(field);
-        select_unpredictable(field == 0, u64::from_le_bytes(self.without_group), tagged)
-            .to_le_bytes()
+    pub fn fill_from(&mut self, template: &Self, group: u16) {
+        let [flags, _, high, low, ..] = template.bytes;
+        let field = u16::from_ne_bytes([high, low]) & group.to_be();
+        self.bytes[2..4].copy_from_slice(&field.to_ne_bytes());
+        if flags & GBP_GROUP == 0 {
+            self.bytes[0] = flags | (u8::from(field != 0) * GBP_GROUP);
+        }
     }
 }
 
@@ -243,7 +243,7 @@ header! {
         pub ethernet: EthernetHeader,
         pub ip: Ipv4Header,
         pub udp: UdpHeader,
-        pub vxlan: [u8; HEADER_LEN],
+        pub vxlan: VxlanHeader,
     }
 }
 

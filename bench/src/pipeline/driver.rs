@@ -3,7 +3,7 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail};
 use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
@@ -89,12 +89,10 @@ impl Driver {
             );
             pipeline.process(&mut batch, Duration::ZERO);
             for packet in &batch {
-                let verdict = packet.verdict();
-                ensure!(
-                    verdict == Verdict::Send(to),
-                    "a packet ended as {verdict:?} ({:?})",
-                    traffic.path
-                );
+                // Naming the verdict for the message would copy it on the clock.
+                if !matches!(packet.verdict(), Verdict::Send(interface) if interface == to) {
+                    bail!("a packet ended as {:?} ({:?})", packet.verdict(), traffic.path);
+                }
                 inspect(packet);
             }
         }

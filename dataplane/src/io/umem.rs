@@ -10,7 +10,7 @@
 use std::ptr::NonNull;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use crate::memory::HugeArray;
+use crate::memory::{CACHE_LINE, HugeArray};
 
 pub type Buffer = &'static mut [u8];
 
@@ -20,7 +20,6 @@ pub const CHUNK: usize = 2048;
 pub const JUMBO: usize = 3 * PAGE;
 
 pub const PAGE: usize = 4096;
-const CACHE_LINE: usize = 64;
 const OFFSETS: usize = (PAGE - CHUNK) / CACHE_LINE;
 
 pub struct Umem {

@@ -1,11 +1,14 @@
 //! The last step: puts on the headers of the way out, in the packet's headroom.
 
+use std::mem::offset_of;
+
 use xtr_model::MacAddr;
 use xtr_wire::ethernet::{EthernetHeader, VlanTag, ether_type};
 use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header, protocol};
 use xtr_wire::tunnel::{self, GroupTag, Payload, RoutedVxlanHeaders, TunnelHeader, VxlanHeaders};
 use xtr_wire::udp::UdpHeader;
 use xtr_wire::{Header, checksum};
+use zerocopy::IntoBytes;
 
 use super::{DropReason, Packet, Step, Verdict};
 use crate::tables::{OuterIp, Port, Topology, Tunnel, VxlanTemplate};
@@ -39,6 +42,7 @@ pub fn flow_hash(addresses: u64, rest: u64) -> u32 {
     (hash.wrapping_mul(GOLDEN_RATIO) >> 32) as u32
 }
 
+/// `ports` are their four bytes, read as a little-endian number.
 #[inline(always)]
 pub fn ip_flow_hash_of<Ip: IpHeader>(ip: &Ip, protocol: u8, ports: u32) -> u32 {
     flow_hash(ip.address_mix(), u64::from(ports) + u64::from(protocol))
@@ -48,7 +52,7 @@ pub fn ip_flow_hash_of<Ip: IpHeader>(ip: &Ip, protocol: u8, ports: u32) -> u32 {
 pub fn ip_flow_hash<Ip: IpHeader>(ip: &Ip, packet: &[u8]) -> u32 {
     let transport = ip.transport(packet);
     let ports = transport.ports(packet).filter(|_| transport.fragment.is_none());
-    ip_flow_hash_of(ip, transport.protocol, ports.unwrap_or(0))
+    ip_flow_hash_of(ip, transport.protocol, ports.unwrap_or(0).swap_bytes())
 }
 
 /// Only ECT(1) and CE, the two odd codepoints, ever change a bridged frame.
@@ -93,16 +97,17 @@ pub fn write_outer_headers(bytes: &mut [u8], tunnel: &Tunnel, outer: Outer, len:
 #[inline(always)]
 pub fn write_vxlan(head: &mut Head, template: &VxlanTemplate, outer: Outer, len: usize) -> usize {
     let (headers, overhead) = if outer.payload == Payload::Ethernet {
-        (put(head, &template.routed.outer).1, size_of::<VxlanHeaders>())
+        (put(head, &template.headers).1, size_of::<VxlanHeaders>())
     } else {
-        let (_, routed) = put(head, &template.routed);
+        let (_, routed) = last::<RoutedVxlanHeaders>(head);
+        routed.as_mut_bytes()[..template.routed().len()].copy_from_slice(template.routed());
         routed.inner_ethernet.ether_type = carried(outer.payload).into();
         (&mut routed.outer, size_of::<RoutedVxlanHeaders>())
     };
     let udp_len = overhead - EthernetHeader::LEN - Ipv4Header::LEN + len;
-    headers.vxlan = template.header.with(outer.tag.group);
     fill_udp(&mut headers.udp, udp_len, outer.flow_hash);
-    headers.ip.fill_from(&template.routed.outer.ip, udp_len, outer.ttl, outer.class);
+    headers.ip.fill_from(&template.headers.ip, udp_len, outer.ttl, outer.class);
+    headers.vxlan.fill_from(&template.headers.vxlan, outer.tag.group);
     overhead
 }
 
@@ -115,7 +120,9 @@ fn carried(payload: Payload) -> u16 {
 fn fill_udp(udp: &mut UdpHeader, len: usize, flow_hash: u32) {
     let [high, low] = (flow_hash as u16).to_le_bytes();
     udp.source_port = [high | DYNAMIC_PORTS, low].into();
-    udp.length = (len as u16).into();
+    // The checksum too, which is zero: one store does both.
+    udp.as_mut_bytes()[offset_of!(UdpHeader, length)..]
+        .copy_from_slice(&u32::from((len as u16).swap_bytes()).to_le_bytes());
 }
 
 #[inline(always)]
@@ -163,11 +170,14 @@ fn write_underlay(head: &mut [u8], tunnel: &Tunnel, outer: Outer, len: usize) ->
 /// Copies `header` to the back of `head`, and returns what is left and the copy.
 #[inline(always)]
 fn put<'h, H: Header + Copy>(head: &'h mut [u8], header: &H) -> (&'h mut [u8], &'h mut H) {
-    let Ok((head, copy)) = H::mut_from_suffix(head) else {
-        unreachable!("a head has room for the longest headers")
-    };
+    let (head, copy) = last(head);
     *copy = *header;
     (head, copy)
+}
+
+#[inline(always)]
+fn last<H: Header>(head: &mut [u8]) -> (&mut [u8], &mut H) {
+    H::mut_from_suffix(head).unwrap_or_else(|_| unreachable!("a head has room for any headers"))
 }
 
 /// Makes the outer headers of one of our tunnel packets agree with its frame's new length.

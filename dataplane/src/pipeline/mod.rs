@@ -32,6 +32,7 @@ mod tests;
 mod transit;
 mod verdict;
 
+use std::cell::RefCell;
 use std::hash::Hash;
 use std::sync::Arc;
 use std::time::Duration;
@@ -58,7 +59,7 @@ use self::policy::FragmentLog;
 use self::screen::AllowList;
 use self::shares::Shares;
 use crate::rcu::Reader;
-use crate::tables::{InterfaceId, PortId, Tables, View};
+use crate::tables::{InterfaceId, PortId, Tables, View, Walks};
 
 /// The most packets in one call to [`Pipeline::process`].
 pub const BATCH: usize = 256;
@@ -81,6 +82,8 @@ pub struct Pipeline {
     reader: Reader,
     state: State,
     allowed: AllowList,
+    /// Room for the lanes to work in, which is too large to clear for each batch.
+    walks: Box<RefCell<Walks>>,
     pub(crate) notice_queue: Arc<ArrayQueue<Notice>>,
 }
 
@@ -154,7 +157,7 @@ impl Pipeline {
             observer: None,
         };
         let allowed = AllowList::new(&tables.topology);
-        Self { tables, reader: Reader::new(), state, allowed, notice_queue }
+        Self { tables, reader: Reader::new(), state, allowed, walks: Box::default(), notice_queue }
     }
 
     /// Gives a verdict to each of up to [`BATCH`] packets that were received on one interface.
@@ -168,7 +171,7 @@ impl Pipeline {
             if screen::is_needed(view.topology) || self.state.observer.is_some() {
                 self.state.pass(view, now, Attempt::First).preview(packets, id, &self.allowed);
             }
-            if express::run(&Context::new(view, &self.state.counters, id), packets) {
+            if express::run(&Context::new(view, &self.state.counters, &self.walks, id), packets) {
                 return;
             }
         }

@@ -46,7 +46,7 @@ impl Pass<'_> {
         };
         let tunnel = Tunnel::new(
             &topology.underlay,
-            (job.table, Instance { encap: Encap::Vxlan, ..instance }),
+            Instance { encap: Encap::Vxlan, ..instance },
             peer,
             &hop,
             None,

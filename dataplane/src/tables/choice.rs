@@ -197,8 +197,7 @@ impl<'a> Choice<'a> {
 
     fn tunnel(&self, peer: Rloc, hop: &NextHop) -> Option<Tunnel> {
         let (recipe, instance) = (self.recipe, self.topology.instance(self.recipe.table)?);
-        let mut tunnel =
-            Tunnel::new(&self.topology.underlay, (recipe.table, instance), peer, hop, recipe.mac)?;
+        let mut tunnel = Tunnel::new(&self.topology.underlay, instance, peer, hop, recipe.mac)?;
         if tunnel.format == Format::Lisp {
             let site = self.peers.sites.get(&recipe.table).copied().unwrap_or_default();
             let hints = Hints {

@@ -5,20 +5,22 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use ipnet::IpNet;
 use xtr_model::{EidAddress, MacAddr};
 
-use super::View;
 use super::exact::Key;
-use super::prefixes::Prefix;
+use super::prefixes::{Prefix, VALUE_BITS};
 use super::topology::TableId;
+use super::{MAX_HOSTS, MAX_TARGETS, View};
 
 /// Set in either half of an [`Entry`]: its next packet is reported to the writer.
-const WATCHED: u32 = 1 << 31;
+const WATCHED: u32 = 1 << (VALUE_BITS - 1);
+const _: () = assert!(MAX_TARGETS <= WATCHED as usize && MAX_HOSTS < Local::AWAY.0 as usize);
 
 /// What is known of one address. One lookup serves as both FIB and map-cache, and since each has
 /// its own half, a local host wins over a mapping in whichever order the two arrive.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C, align(8))]
 pub struct Entry {
-    pub local: Local,
     pub route: Route,
+    pub local: Local,
 }
 
 impl From<u64> for Entry {
@@ -182,9 +184,11 @@ pub(super) fn from_trie_key(root: usize, Prefix { bits, len }: Prefix) -> (Table
 /// An address whose kind is known at compile time.
 pub trait Lookup: Copy {
     fn is_table_large(view: &View<'_>) -> bool;
-    /// Whether it is large, and the prefixes are more still.
+    /// Whether the prefixes have outgrown it.
     fn is_table_mostly_missed(view: &View<'_>) -> bool;
     fn may_have_entry(self, view: &View<'_>, table: TableId) -> bool;
+    fn prefetch(self, view: &View<'_>, table: TableId);
+    /// As [`Self::prefetch`], but it waits.
     fn touch(self, view: &View<'_>, table: TableId);
     fn entry(self, view: &View<'_>, table: TableId) -> Entry;
 }
@@ -199,13 +203,17 @@ macro_rules! lookup {
 
             #[inline(always)]
             fn is_table_mostly_missed(view: &View<'_>) -> bool {
-                view.$table.is_large()
-                    && view.tables.prefixes.shortcuts(view.guard).slot_count() > view.$table.slot_count()
+                view.shortcuts.slot_count() > view.$table.slot_count()
             }
 
             #[inline(always)]
             fn may_have_entry(self, view: &View<'_>, table: TableId) -> bool {
                 view.$table.may_hold($key(table, self))
+            }
+
+            #[inline(always)]
+            fn prefetch(self, view: &View<'_>, table: TableId) {
+                view.$table.prefetch($key(table, self));
             }
 
             #[inline(always)]

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use zerocopy::FromZeros;
 
-use crate::memory::{HugeArray, Wheel};
+use crate::memory::{CACHE_LINE, HugeArray, Wheel, prefetch};
 use crate::rcu::{Garbage, Shared};
 
 /// Large enough that a small table seldom probes twice; untouched slots cost no cache.
@@ -30,11 +30,11 @@ struct Slot<const WORDS: usize> {
 impl<const WORDS: usize> Slot<WORDS> {
     /// `None` if it is free.
     #[inline(always)]
-    fn holds<const GIVEN: usize>(&self, key: Key<GIVEN>) -> Option<bool> {
+    fn holds(&self, key: Key<WORDS>) -> Option<bool> {
         let first = self.key[0].load(Ordering::Acquire);
         if first == key[0] {
             // On a cold path an iterator stays a call, which costs a lane its registers.
-            const { assert!(GIVEN <= 3) };
+            const { assert!(WORDS <= 3) };
             return Some(self.agrees(&key, 1) && self.agrees(&key, 2));
         }
         (first != 0).then_some(false)
@@ -64,7 +64,7 @@ pub struct ExactView<'t, const WORDS: usize> {
 impl<'t, const WORDS: usize> ExactView<'t, WORDS> {
     /// Where the search for `key` starts, before masking.
     #[inline(always)]
-    fn hash<const GIVEN: usize>(&self, key: Key<GIVEN>) -> usize {
+    fn hash(&self, key: Key<WORDS>) -> usize {
         const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
         let mix = |left: u64, right: u64| {
             let product = u128::from(left) * u128::from(right);
@@ -73,10 +73,8 @@ impl<'t, const WORDS: usize> ExactView<'t, WORDS> {
         let [first, second, rest @ ..] = &key[..] else {
             return mix(key[0] ^ self.seed, GOLDEN_RATIO) as usize;
         };
-        // Words of zero are left out, so that a short key in a wide table takes one round.
         let hash = mix(first ^ self.seed, second ^ self.seed.rotate_left(32));
-        let rest = rest.iter().filter(|&&word| word != 0);
-        rest.fold(hash, |hash, word| mix(hash ^ word, GOLDEN_RATIO)) as usize
+        rest.iter().fold(hash, |hash, word| mix(hash ^ word, GOLDEN_RATIO)) as usize
     }
 
     /// Whether it has outgrown its first size, and with that a core's own caches.
@@ -104,17 +102,30 @@ impl<'t, const WORDS: usize> ExactView<'t, WORDS> {
         word.load(Ordering::Relaxed) & bits == bits
     }
 
-    /// Brings the key's slot into cache. A prefetch would be dropped while many are under way.
+    /// Starts loading the key's slot, and returns what [`Self::get_from`] needs to find it again.
     #[inline(always)]
-    pub fn touch(&self, key: Key<WORDS>) {
-        std::hint::black_box(self.slots.at(self.hash(key)).key[0].load(Ordering::Relaxed));
+    pub fn prefetch(&self, key: Key<WORDS>) -> usize {
+        let start = self.hash(key);
+        prefetch(self.slots.at(start));
+        start
     }
 
-    /// A key may be given without its last words where they are zero in all keys that start alike.
+    /// Loads the key's slot, and starts on the line where a search goes on. For a loop that does
+    /// nothing else, where a prefetch would be dropped as too many are under way.
     #[inline(always)]
-    pub fn get<const GIVEN: usize>(&self, key: Key<GIVEN>) -> u64 {
-        const { assert!(GIVEN == WORDS || (2 <= GIVEN && GIVEN < WORDS)) };
+    pub fn touch(&self, key: Key<WORDS>) {
         let start = self.hash(key);
+        std::hint::black_box(self.slots.at(start).key[0].load(Ordering::Relaxed));
+        prefetch(self.slots.at(start ^ CACHE_LINE));
+    }
+
+    #[inline(always)]
+    pub fn get(&self, key: Key<WORDS>) -> u64 {
+        self.get_from(self.hash(key), key)
+    }
+
+    #[inline(always)]
+    pub fn get_from(&self, start: usize, key: Key<WORDS>) -> u64 {
         // The first probe stands apart, which keeps the loop's variables out of the common case.
         let slot = self.slots.at(start);
         match slot.holds(key) {
@@ -129,9 +140,9 @@ impl<'t, const WORDS: usize> ExactView<'t, WORDS> {
 
     /// The key's slot, or else the free one where it would go. There always is one.
     #[inline(always)]
-    fn search<const GIVEN: usize>(
+    fn search(
         &self,
-        key: Key<GIVEN>,
+        key: Key<WORDS>,
         start: usize,
         mut probe: usize,
     ) -> Result<&'t Slot<WORDS>, &'t Slot<WORDS>> {

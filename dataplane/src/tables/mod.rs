@@ -11,9 +11,11 @@ mod ids;
 mod prefixes;
 mod rules;
 mod segment;
+mod selection;
 mod senders;
 mod target;
 mod target_writer;
+mod template;
 #[cfg(test)]
 mod tests;
 mod topology;
@@ -34,9 +36,11 @@ pub(crate) use host::Host;
 pub(crate) use prefixes::Walks;
 pub(crate) use rules::{Field, FirstRules, Service};
 pub(crate) use segment::Segment;
+pub(crate) use selection::Selection;
 pub(crate) use senders::Settled;
-pub(crate) use target::{Feed, OuterIp, Target, Tunnel, VxlanTemplate};
+pub(crate) use target::{Feed, OuterIp, Target, Tunnel};
 pub use target::{NextHop, Reachability};
+pub(crate) use template::VxlanTemplate;
 pub(crate) use topology::{Interface, Port, Topology, Vrf};
 pub use topology::{InterfaceId, PortId, TableId};
 pub(crate) use writer::{MappingWalk, Renumbering};
@@ -44,8 +48,9 @@ pub use writer::{TableError, TableWriter};
 
 use self::exact::{ExactTable, ExactView};
 use self::prefixes::PrefixTrie;
+use self::senders::{Senders, SendersView};
 use crate::memory::HugeArray;
-use crate::rcu::{Guard, Shared};
+use crate::rcu::{Guard, InPlace, InPlaceView, Shared};
 
 pub const MAX_MAPPINGS: usize = 1 << 21;
 /// Distinct locator sets and bindings.
@@ -57,12 +62,14 @@ pub struct Tables {
     pub(crate) topology: Topology,
     narrow: Shared<ExactTable<1>>,
     wide: Shared<ExactTable<3>>,
-    senders: Shared<ExactTable<3>>,
+    senders: Senders,
     /// The mappings' tries, then those of routes to outside routers.
     prefixes: PrefixTrie,
     flows: Shared<Flows>,
     hosts: HugeArray<Host>,
     targets: Box<[Shared<Target>; MAX_TARGETS]>,
+    /// A copy of each target that is one tunnel with a template. It may be missing for a moment.
+    templates: InPlace<VxlanTemplate, MAX_TARGETS>,
     /// Odd while the writer is changing something.
     generation: CachePadded<AtomicU64>,
     control_plane_is_up: AtomicBool,
@@ -75,16 +82,17 @@ fn empty_cells<T, const N: usize>() -> Box<[Shared<T>; N]> {
 }
 
 impl Tables {
-    fn new(topology: Topology) -> Self {
+    fn new(topology: Topology, templates: InPlace<VxlanTemplate, MAX_TARGETS>) -> Self {
         Self {
             narrow: Shared::default(),
             wide: Shared::default(),
-            senders: Shared::default(),
+            senders: Senders::new(),
             prefixes: PrefixTrie::new(topology.table_count() * 4),
             flows: Shared::default(),
             wants_hints: AtomicBool::new(false),
             hosts: HugeArray::new(MAX_HOSTS),
             targets: empty_cells(),
+            templates,
             generation: CachePadded::default(),
             control_plane_is_up: AtomicBool::new(false),
             topology,
@@ -98,9 +106,11 @@ impl Tables {
             topology: &self.topology,
             narrow: self.narrow.get(guard).expect(published).view(),
             wide: self.wide.get(guard).expect(published).view(),
-            senders: self.senders.get(guard).expect(published).view(),
+            senders: self.senders.view(),
+            shortcuts: self.prefixes.shortcuts(guard),
             hosts: self.hosts.first_chunk().expect("it is made this long"),
             targets: &self.targets,
+            templates: self.templates.view(guard),
             tables: self,
             guard,
         }
@@ -126,9 +136,11 @@ pub(crate) struct View<'g> {
     pub topology: &'g Topology,
     narrow: ExactView<'g, 1>,
     wide: ExactView<'g, 3>,
-    senders: ExactView<'g, 3>,
+    senders: SendersView<'g>,
+    shortcuts: ExactView<'g, 1>,
     hosts: &'g [Host; MAX_HOSTS],
     targets: &'g [Shared<Target>; MAX_TARGETS],
+    templates: InPlaceView<'g, VxlanTemplate, MAX_TARGETS>,
     tables: &'g Tables,
     guard: &'g Guard<'g>,
 }
@@ -137,9 +149,7 @@ impl<'g> View<'g> {
     /// Whether some table has outgrown a core's own caches.
     #[inline]
     pub fn is_large(&self) -> bool {
-        self.narrow.is_large()
-            || self.wide.is_large()
-            || self.tables.prefixes.shortcuts(self.guard).is_large()
+        self.narrow.is_large() || self.wide.is_large() || self.shortcuts.is_large()
     }
 
     #[inline(always)]
@@ -154,15 +164,29 @@ impl<'g> View<'g> {
         self.hosts.get(local.0.wrapping_sub(1) as usize).filter(|host| host.is_at(port, mac))
     }
 
-    /// As [`Self::settled_host`] for the source of a frame, with no other lookup. `address` is its
-    /// MAC in the port's segment, or its IP address in the port's VRF.
+    /// As [`Self::settled_host`] for the source of a frame. `address` is its MAC, and `table` the
+    /// port's segment; or they are its IP address and the port's VRF.
     #[inline(always)]
-    pub fn sender(&self, port: PortId, ethernet: &EthernetHeader, address: Address) -> Settled {
-        let key @ [first, second, _] = senders::key(port, ethernet.source_bits(), address);
-        Settled(match address {
-            Address::Ip(IpAddr::V6(_)) => self.senders.get(key),
-            _ => self.senders.get([first, second]),
-        } as u32)
+    pub fn sender(
+        &self,
+        (port, table): (PortId, TableId),
+        ethernet: &EthernetHeader,
+        address: Address,
+    ) -> Settled {
+        let key = senders::Key::new(port, ethernet.source_bits(), address);
+        if let Some(settled) = self.senders.get(key) {
+            return settled;
+        }
+        std::hint::cold_path();
+        let entry = match address {
+            Address::Ip(IpAddr::V4(address)) => address.entry(self, table),
+            Address::Ip(IpAddr::V6(address)) => address.entry(self, table),
+            Address::Mac(mac) => mac.entry(self, table),
+        };
+        match self.settled_host(entry.local, port, ethernet.source) {
+            Some(host) => Settled::in_group(host.sgt()),
+            None => Settled::default(),
+        }
     }
 
     #[inline(always)]
@@ -181,6 +205,17 @@ impl<'g> View<'g> {
     pub fn remote_target(&self, entry: Entry) -> Option<&'g Target> {
         // A local half puts the index out of range too.
         self.targets.get(u64::from(entry) as usize)?.get(self.guard)
+    }
+
+    /// The template of [`Self::remote_target`], or `None` where that must be asked instead.
+    #[inline(always)]
+    pub fn remote_template(&self, entry: Entry) -> Option<&'g VxlanTemplate> {
+        self.templates.get(u64::from(entry) as usize)
+    }
+
+    #[inline(always)]
+    pub fn prefetch_template(&self, route: Route) {
+        self.templates.prefetch(route.0 as usize);
     }
 
     /// The exact entry only.
@@ -206,21 +241,25 @@ impl<'g> View<'g> {
         Route(self.tables.prefixes.value(entry::trie_key(table, address), self.guard))
     }
 
+    /// Adds an address to the walks if `is_wanted`, which may be hard to predict.
     #[inline(always)]
-    pub fn walk_key(&self, table: TableId, address: IpAddr) -> (usize, u128) {
-        entry::trie_key(table, address)
+    pub fn start_walk(
+        &self,
+        walks: &mut Walks,
+        (label, is_wanted): (usize, bool),
+        table: TableId,
+        address: IpAddr,
+    ) {
+        let key = entry::trie_key(table, address);
+        walks.start(self.shortcuts, (label, is_wanted), key, address.is_ipv6());
     }
 
     /// Ends the walks, which are of one IP version, and gives each one's label and longest match.
+    /// Of two matches for one label, the last counts.
     #[inline(always)]
-    pub fn resolve<const N: usize>(
-        &self,
-        walks: &mut Walks<N>,
-        is_v6: bool,
-        mut found: impl FnMut(usize, Route),
-    ) {
+    pub fn resolve(&self, walks: &mut Walks, is_v6: bool, mut found: impl FnMut(usize, Route)) {
         let found = |label, value| found(label, Route(value));
-        self.tables.prefixes.resolve(walks, is_v6, self.guard, found);
+        self.tables.prefixes.resolve(self.shortcuts, walks, is_v6, found);
     }
 
     /// The outside routers for an address, and whether only a default route names them.

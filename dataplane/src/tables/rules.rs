@@ -66,6 +66,7 @@ struct Block {
     protocol: RuleSets<{ 1 << 8 }>,
     from: RuleSets<{ 1 << 16 }>,
     to: RuleSets<{ 1 << 16 }>,
+    /// By the port's bytes as they lie in a packet.
     port: RuleSets<{ 1 << 16 }>,
 }
 
@@ -81,7 +82,7 @@ impl FirstRules {
         let matching = block.from.by_value[usize::from(from.0)]
             & block.to.by_value[usize::from(to.0)]
             & block.protocol.by_value[usize::from(protocol)]
-            & block.port.by_value[usize::from(port)];
+            & block.port.by_value[usize::from(port.to_be())];
         let first = NonZeroU64::new(matching)?.trailing_zeros() % u64::BITS;
         (block.denying >> first & 1 == 0).then_some(first as usize)
     }
@@ -121,7 +122,7 @@ impl Rules {
             block.protocol.add(bit, rule.protocol.into_iter().chain(icmpv6).chain(implied));
             block.from.add(bit, rule.from.map(|group| group.0));
             block.to.add(bit, rule.to.map(|group| group.0));
-            block.port.add(bit, rule.ports.iter().cloned().flatten());
+            block.port.add(bit, rule.ports.iter().cloned().flatten().map(u16::to_be));
             block.denying |= if rule.action == PolicyAction::Deny { bit } else { 0 };
         }
         let active = !policy.rules.is_empty() || policy.default == PolicyAction::Deny;
@@ -166,10 +167,14 @@ impl Rules {
 impl Block {
     #[inline(always)]
     fn decide(&self, from: Sgt, to: Sgt, service: Service) -> Option<(usize, PolicyAction)> {
+        let port = match service.port {
+            Field::Known(port) => Field::Known(port.to_be()),
+            other => other,
+        };
         let matching = self.from.of(Field::Known(from.0), 0)
             & self.to.of(Field::Known(to.0), 0)
             & self.protocol.of(service.protocol, self.denying)
-            & self.port.of(service.port, self.denying);
+            & self.port.of(port, self.denying);
         let first = NonZeroU64::new(matching)?.trailing_zeros();
         Some((
             first as usize,

@@ -7,12 +7,12 @@ use xtr_model::{MacAddr, NegativeAction, Rloc};
 use xtr_wire::Header;
 use xtr_wire::ethernet::EthernetHeader;
 use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header, protocol};
-use xtr_wire::tunnel::{self, Format, RoutedVxlanHeaders, VxlanHeader, VxlanHeaders};
+use xtr_wire::tunnel::{self, Format};
 use xtr_wire::udp::UdpHeader;
 
 use super::groups::RemoteGroup;
+use super::template::VxlanTemplate;
 use super::topology::{InterfaceId, TableId};
-use crate::memory::prefetch;
 
 /// The inner destination of routed VXLAN where a mapping names none: the default anycast gateway.
 const DEFAULT_ROUTER_MAC: MacAddr = MacAddr([0, 0, 0x5e, 0, 1, 1]);
@@ -94,20 +94,11 @@ pub enum OuterIp {
     V6(Ipv6Header),
 }
 
-/// All the headers of VXLAN over IPv4, ready to be copied. A is set if the remote group is known.
-#[derive(Clone, Copy)]
-#[repr(C)]
-pub struct VxlanTemplate {
-    pub routed: RoutedVxlanHeaders,
-    pub header: VxlanHeader,
-}
-
-/// What an express lane reads comes first, so that it touches two cache lines.
+/// What an express lane reads comes first, so that it touches few cache lines.
 #[derive(Clone, Copy)]
 #[repr(C)]
 pub struct Tunnel {
     pub interface: InterfaceId,
-    pub table: TableId,
     /// The most that fits after the tunnel header.
     pub room: u16,
     /// The highest 16-bit flow hash that this tunnel takes, of those left by the ones before it.
@@ -130,7 +121,7 @@ impl Tunnel {
     /// `None` if the next hop's source is of another family than `peer`.
     pub fn new(
         underlay: &Underlay,
-        (table, instance): (TableId, Instance),
+        instance: Instance,
         peer: Rloc,
         hop: &NextHop,
         router_mac: Option<MacAddr>,
@@ -156,7 +147,6 @@ impl Tunnel {
             Encap::LispGpe => (Format::LispGpe, ports.lisp),
         };
         Some(Self {
-            table,
             vxlan: None,
             hints: [0; _],
             ethernet: EthernetHeader::new(hop.neighbor_mac, hop.own_mac, ether_type),
@@ -185,18 +175,8 @@ impl Tunnel {
 
     /// Readies it for the express lanes, to hosts of this group.
     pub fn prebuilt(self, remote_group: RemoteGroup) -> Self {
-        let Self { ethernet, ip, udp, inner_ethernet, format, vni, dont_learn, .. } = self;
-        let vxlan = match (
-            ip,
-            VxlanHeader::new(format, vni, dont_learn, remote_group != RemoteGroup::Unknown),
-        ) {
-            (OuterIp::V4(ip), Some(header)) => {
-                let outer = VxlanHeaders { ethernet, ip, udp, vxlan: header.with(0) };
-                Some(VxlanTemplate { routed: RoutedVxlanHeaders { outer, inner_ethernet }, header })
-            }
-            _ => None,
-        };
-        Self { remote_group, vxlan, ..self }
+        let tunnel = Self { remote_group, ..self };
+        Self { vxlan: VxlanTemplate::of(&tunnel), ..tunnel }
     }
 
     pub fn source(&self) -> Rloc {
@@ -241,12 +221,9 @@ impl Target {
         }
     }
 
-    /// Starts loading what a lane reads of it.
-    #[inline(always)]
-    pub fn prefetch(target: Option<&Self>) {
-        let start = target.map_or(std::ptr::null(), std::ptr::from_ref).cast::<u8>();
-        prefetch(start);
-        prefetch(start.wrapping_add(64));
+    /// The template of its only tunnel.
+    pub(super) fn template(&self) -> Option<VxlanTemplate> {
+        if let Self::Tunnel(tunnel) = self { tunnel.vxlan } else { None }
     }
 
     pub fn uncarried(&self) -> &Self {

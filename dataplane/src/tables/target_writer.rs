@@ -13,8 +13,8 @@ use super::groups::RemoteGroup;
 use super::ids::IdPool;
 use super::target::Reachability;
 use super::topology::TableId;
-use super::{MAX_TARGETS, Tables};
-use crate::rcu::Garbage;
+use super::{MAX_TARGETS, Tables, VxlanTemplate};
+use crate::rcu::{Garbage, InPlaceWriter};
 
 /// All of a mapping but its EID.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -76,11 +76,12 @@ pub struct TargetWriter {
     pub changed_peers: AHashSet<Rloc>,
     /// Locators in use that lost their underlay route (true), or no longer lack one.
     pub route_news: Vec<(Rloc, bool)>,
+    templates: InPlaceWriter<VxlanTemplate>,
     garbage: Garbage,
 }
 
 impl TargetWriter {
-    pub fn new() -> Self {
+    pub fn new(templates: InPlaceWriter<VxlanTemplate>) -> Self {
         Self {
             ids: IdPool::new(MAX_TARGETS),
             by_recipe: AHashMap::new(),
@@ -89,6 +90,7 @@ impl TargetWriter {
             peers: Peers::default(),
             changed_peers: AHashSet::new(),
             route_news: Vec::new(),
+            templates,
             garbage: Garbage::default(),
         }
     }
@@ -176,13 +178,18 @@ impl TargetWriter {
     }
 
     pub fn reclaim(&mut self, tables: &Tables) {
-        self.ids.reclaim(|id| tables.targets[id as usize].set(None, &mut self.garbage));
+        self.ids.reclaim(|id| {
+            self.templates.set(id as usize, None);
+            tables.targets[id as usize].set(None, &mut self.garbage);
+        });
+        self.templates.reclaim();
         self.garbage.expire(drop);
     }
 
     fn rebuild(&mut self, tables: &Tables, id: u32) {
         let (topology, recipe) = (&tables.topology, &*self.in_use[&id].0);
         let target = Choice { topology, peers: &self.peers, recipe }.target();
+        self.templates.set(id as usize, target.template());
         tables.targets[id as usize].set(Some(Arc::new(target)), &mut self.garbage);
     }
 }

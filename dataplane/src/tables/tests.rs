@@ -57,10 +57,11 @@ fn lookup(tables: &Tables, reader: &mut Reader, iid: u32, address: IpAddr) -> Op
     let peer_of = |route| Some(view.target(route)?.pick(0)?.peer());
     let single = peer_of(view.longest_match(table, address).route);
     if view.entry(table, address).route == Route::NONE {
-        let (mut walks, mut found) = (Walks::<4>::default(), Vec::new());
-        walks.start(3, view.walk_key(table, address));
-        view.resolve(&mut walks, address.is_ipv6(), |at, route| found.push((at, peer_of(route))));
-        assert_eq!(found, [(3, single)], "{address}");
+        let (mut walks, mut found) = (Walks::default(), None);
+        view.start_walk(&mut walks, (3, true), table, address);
+        view.start_walk(&mut walks, (4, false), table, address);
+        view.resolve(&mut walks, address.is_ipv6(), |at, route| found = Some((at, peer_of(route))));
+        assert_eq!(found, Some((3, single)), "{address}");
     } else {
         assert!(match address {
             IpAddr::V4(address) => address.may_have_entry(&view, table),
@@ -96,6 +97,12 @@ fn longest_match_agrees_with_a_naive_model_in_each_instance() {
 fn so_it_does_for_prefixes_about_as_long_as_a_shortcuts_block() {
     let near_a_block = |host: IpNet| if host.addr().is_ipv4() { 19..=30 } else { 43..=54 };
     compare_with_a_naive_model(0x8001_17a4_0017_a400 << 64, near_a_block);
+}
+
+#[test]
+fn and_for_prefixes_that_are_mostly_alone_in_their_blocks() {
+    let within_a_block = |host: IpNet| if host.addr().is_ipv4() { 24..=31 } else { 48..=66 };
+    compare_with_a_naive_model(0x7f80_0083_0000_8103_c000 << 48, within_a_block);
 }
 
 fn compare_with_a_naive_model(varying: u128, lengths: fn(IpNet) -> RangeInclusive<u8>) {
@@ -204,9 +211,10 @@ fn a_sender_is_settled_exactly_where_its_host_is() {
     let (tables, mut reader) = (writer.tables().clone(), Reader::new());
     let (vrf, mut random) =
         (tables.topology.table_of_iid(Iid(3)).unwrap(), SmallRng::seed_from_u64(3));
-    // The last two have the same first four bytes, and no others.
-    let addresses = ["10.1.0.2", "2001:db8::2", "10.1.0.3", "a01:3::"]
-        .map(|text| Address::Ip(text.parse().unwrap()));
+    // Each of the first two pairs shares a place. The last two have the same first four bytes.
+    let addresses =
+        ["10.1.0.2", "10.5.0.2", "2001:db8::2", "2001:db8::1:0:2", "10.1.0.3", "a01:3::"]
+            .map(|text| Address::Ip(text.parse().unwrap()));
     let places = [(0, 1), (0, 2), (1, 1), (1, 2)]
         .map(|(port, n)| (PortId(port), MacAddr([2, 0, 0, 0, 0, n])));
     let mut settled = 0;
@@ -228,12 +236,29 @@ fn a_sender_is_settled_exactly_where_its_host_is() {
             addresses.into_iter().flat_map(|one| places.map(|place| (one, place)))
         {
             let expected = view.settled_host(writer.local(vrf, address), port, mac).map(Host::sgt);
-            let found = view.sender(port, &EthernetHeader::new(MacAddr::ZERO, mac, 0), address);
+            let found =
+                view.sender((port, vrf), &EthernetHeader::new(MacAddr::ZERO, mac, 0), address);
             assert_eq!(found.group(), expected, "step {step}: {address:?} at {mac} on {port:?}");
             settled += usize::from(expected == Some(Sgt(7)));
         }
     }
     assert!(settled > 1000);
+}
+
+#[test]
+fn every_host_of_a_subnet_has_a_place_among_the_senders() {
+    let mut writer = writer();
+    let host = |number: u32| {
+        let [a, b, c, d] = number.to_be_bytes();
+        (MacAddr([2, 0, a, b, c, d]), IpAddr::from(Ipv4Addr::from(0x0a01_0000 + number)))
+    };
+    for (mac, address) in (2..5000).map(host) {
+        writer.add_host(PortId(0), mac, address).unwrap();
+    }
+    for (mac, address) in (2..5000).map(host) {
+        let key = senders::Key::new(PortId(0), mac.to_bits(), address.into());
+        assert!(writer.tables().senders.view().get(key).is_some(), "{address}");
+    }
 }
 
 #[test]

@@ -14,6 +14,12 @@ pub fn is_link_scoped(address: IpAddr) -> bool {
 /// Whether a router may forward to this address.
 #[inline(always)]
 pub fn is_routable(address: IpAddr) -> bool {
+    if let IpAddr::V6(address) = address {
+        if matches!(address.octets()[0], 0x01..=0xfd) {
+            return true;
+        }
+        std::hint::cold_path();
+    }
     !is_link_scoped(address)
         && match address {
             IpAddr::V4(address) => matches!(address.octets()[0], 1..=126 | 128..=223),

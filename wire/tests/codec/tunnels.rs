@@ -53,7 +53,9 @@ fn each_format_has_its_bytes_in_both_directions() {
         if let Some(prebuilt) =
             VxlanHeader::new(format, header.vni, header.dont_learn, header.tag.applied)
         {
-            assert_eq!(hex::encode(prebuilt.with(header.tag.group)), bytes);
+            let mut copy = prebuilt;
+            copy.fill_from(&prebuilt, header.tag.group);
+            assert_eq!(hex::encode(zerocopy::IntoBytes::as_bytes(&copy)), bytes);
         }
         emitted.push(0x45);
         assert_eq!(TunnelHeader::parse(family, &emitted), Ok((header, &[0x45][..])), "{format:?}");

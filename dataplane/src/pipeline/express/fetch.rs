@@ -4,68 +4,48 @@ use xtr_model::MacAddr;
 use xtr_wire::ethernet::EthernetHeader;
 
 use super::Frame;
-use super::stages::{BURST, Burst, survey};
+use super::stages::{Burst, Bursts, Reach, survey};
 use crate::pipeline::route::Routable;
 use crate::tables::{Lookup, TableId, View};
 
-/// Some of a burst's frames, by their places.
-#[derive(Clone, Copy)]
-pub struct Places(u64);
-
-impl Places {
-    #[inline(always)]
-    pub fn contains(self, place: usize) -> bool {
-        self.0 >> (place % BURST) & 1 != 0
-    }
-}
-
-/// Fetches each frame's destination entry. `locate` gives the frame's table, and where its MACs and
-/// its IP header are.
 #[inline(always)]
-pub fn entries<Ip: Routable, const BRIDGED: bool, Note>(
-    view: View<'_>,
-    burst: &mut Burst<'_, Note>,
-    locate: impl Fn(&Frame<'_>) -> Option<(TableId, usize, usize)>,
+pub fn is_needed<Ip: Routable, const BRIDGED: bool>(view: &View<'_>) -> bool {
+    if BRIDGED { MacAddr::is_table_large(view) } else { Ip::Address::is_table_large(view) }
+}
+
+/// Starts loading a frame's destination entry, given its table and where its MACs and IP header are.
+#[inline(always)]
+pub fn entry<Ip: Routable, const BRIDGED: bool>(
+    view: &View<'_>,
+    frame: &Frame<'_>,
+    (table, ethernet_at, at): (TableId, usize, usize),
 ) {
-    if if BRIDGED { MacAddr::is_table_large(&view) } else { Ip::Address::is_table_large(&view) } {
-        survey(
-            burst,
-            #[inline(always)]
-            move |frame, _, _| match locate(frame) {
-                Some((table, at, _)) if BRIDGED => {
-                    frame.get::<EthernetHeader>(at).destination.touch(&view, table)
-                }
-                Some((table, _, at)) => frame.get::<Ip>(at).destination().touch(&view, table),
-                None => {}
-            },
-        );
+    if BRIDGED {
+        frame.get::<EthernetHeader>(ethernet_at).destination.prefetch(view, table);
+    } else {
+        frame.get::<Ip>(at).destination().prefetch(view, table);
     }
 }
 
-/// As [`entries`], for where few destinations have one: it first rules out most of the others.
-/// Returns the frames that may have an entry.
-#[inline(never)]
-pub fn likely_entries<Ip: Routable, Note>(
+/// Takes the next burst and surveys it with `look`, which looks up what `locate` names.
+#[inline(always)]
+pub fn take_and_survey<'b, 'p, Ip: Routable, const BRIDGED: bool, Note: Default>(
     view: View<'_>,
-    burst: &Burst<'_, Note>,
+    bursts: &'b mut Bursts<'p, '_, Note, impl Reach>,
     locate: impl Fn(&Frame<'_>) -> Option<(TableId, usize, usize)>,
-) -> Places {
-    const { assert!(BURST <= u64::BITS as usize) };
-    let mut likely = 0;
-    for (frame, _) in burst.iter().rev() {
-        let Some((table, _, at)) = locate(frame) else {
-            likely <<= 1;
-            continue;
-        };
-        likely =
-            likely << 1 | u64::from(frame.get::<Ip>(at).destination().may_have_entry(&view, table));
+    look: impl FnMut(&Frame<'_>, usize, &mut Note),
+) -> &'b mut Burst<'p, Note> {
+    if !is_needed::<Ip, BRIDGED>(&view) {
+        return bursts.take(look);
     }
-    let mut left = likely;
-    while let Some((frame, _)) = burst.get(left.trailing_zeros() as usize) {
-        if let Some((table, _, at)) = locate(frame) {
-            frame.get::<Ip>(at).destination().touch(&view, table);
-        }
-        left &= left - 1;
-    }
-    Places(likely)
+    let burst = bursts.take(
+        #[inline(always)]
+        move |frame, _, _| {
+            if let Some(places) = locate(frame) {
+                entry::<Ip, BRIDGED>(&view, frame, places);
+            }
+        },
+    );
+    survey(burst, look);
+    burst
 }

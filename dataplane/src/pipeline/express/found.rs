@@ -1,30 +1,33 @@
 //! What the lanes from a tenant interface look up for each frame.
 
+use std::marker::PhantomData;
+
 use xtr_wire::ethernet::EthernetHeader;
 use xtr_wire::ip::is_routable;
 
-use super::stages::{BURST, Burst, survey};
+use super::stages::{Burst, Bursts, Reach, survey, survey_some};
 use super::{Frame, fetch};
 use crate::pipeline::route::Routable;
 use crate::tables::{
-    Address, Entry, Local, Lookup, Port, PortId, Settled, TableId, Target, View, Walks,
+    Address, Entry, Local, Lookup, Port, PortId, Selection, Settled, TableId, View, Walks,
 };
 
 /// What a lane needs of a port, as plain numbers that stay in registers.
 #[derive(Clone, Copy)]
 pub struct Ingress {
     pub id: PortId,
+    /// At the top of the word, where a shift puts a frame's destination without a mask.
     pub own_mac: u64,
-    table: TableId,
-    is_routed: bool,
+    pub table: TableId,
+    vrf: Option<TableId>,
 }
 
 impl Ingress {
     #[inline(always)]
     pub fn on<const BRIDGED: bool>(port: &Port) -> Option<Self> {
         let table = if BRIDGED { port.segment } else { port.vrf? };
-        let own_mac = port.own_mac.to_bits();
-        Some(Self { id: port.id, own_mac, table, is_routed: port.vrf.is_some() })
+        let own_mac = port.own_mac.to_bits() << 16;
+        Some(Self { id: port.id, own_mac, table, vrf: port.vrf })
     }
 
     #[inline(always)]
@@ -35,85 +38,180 @@ impl Ingress {
         source: Address,
     ) -> Settled {
         if !BRIDGED {
-            return view.sender(self.id, ethernet, source);
+            return view.sender((self.id, self.table), ethernet, source);
         }
-        if self.is_routed && view.sender(self.id, ethernet, source).group().is_none() {
+        if let Some(vrf) = self.vrf
+            && view.sender((self.id, vrf), ethernet, source).group().is_none()
+        {
             return Settled::default();
         }
         // A segment that does not switch has no stations, so its frames have no sender.
-        view.sender(self.id, ethernet, Address::Mac(ethernet.source))
+        view.sender((self.id, self.table), ethernet, Address::Mac(ethernet.source))
     }
 }
 
 /// What the tables say of a frame's addresses.
 #[derive(Clone, Copy, Default)]
-pub struct Found<'a> {
-    /// Where the destination is remote, and its use need not be reported.
-    pub target: Option<&'a Target>,
-    pub local: Local,
+pub struct Found {
+    /// The destination's exact entry, or else the route of its longest prefix.
+    pub entry: Entry,
     pub sender: Settled,
 }
 
-impl<'a> Found<'a> {
+impl Found {
     #[inline(always)]
-    fn aim(&mut self, target: Option<&'a Target>) {
-        self.target = target;
-        Target::prefetch(target);
+    fn aim(&mut self, view: &View<'_>, entry: Entry) {
+        self.entry = entry;
+        view.prefetch_template(entry.route);
     }
 }
 
-/// Fills in each frame's note. `locate` gives a frame's port, and where its IP header is.
+/// Takes the next burst and fills in its notes. `locate` gives a frame's port, and where its IP
+/// header is.
 #[inline(always)]
-pub fn look_up<'a, Ip: Routable, const BRIDGED: bool, const HANDOFF: bool>(
-    view: View<'a>,
-    burst: &mut Burst<'_, Found<'a>>,
-    walks: &mut Walks<BURST>,
+pub fn look_up<'b, 'p, Ip: Routable, const BRIDGED: bool, const HANDOFF: bool>(
+    view: View<'_>,
+    bursts: &'b mut Bursts<'p, '_, Found, impl Reach>,
+    walks: &mut Walks,
     locate: impl Fn(&Frame<'_>) -> Option<(Ingress, usize)> + Copy,
-) {
-    let place = move |frame: &Frame<'_>| locate(frame).map(|(port, at)| (port.table, 0, at));
-    if !BRIDGED && Ip::Address::is_table_mostly_missed(&view) {
-        let likely = fetch::likely_entries::<Ip, _>(view, burst, place);
-        exactly::<Ip, BRIDGED, HANDOFF>(view, burst, walks, locate, move |at| likely.contains(at));
+) -> &'b mut Burst<'p, Found> {
+    let lookups = Lookups::<Ip, _, BRIDGED, HANDOFF> { view, locate, ip: PhantomData };
+    let burst = if !BRIDGED && Ip::Address::is_table_mostly_missed(&view) {
+        lookups.among_many_prefixes(bursts, walks)
+    } else if fetch::is_needed::<Ip, BRIDGED>(&view) {
+        lookups.among_many_entries(bursts, walks)
     } else {
-        fetch::entries::<Ip, BRIDGED, _>(view, burst, place);
-        exactly::<Ip, BRIDGED, HANDOFF>(view, burst, walks, locate, |_| true);
-    }
+        lookups.among_few(bursts, walks)
+    };
     if !BRIDGED {
-        view.resolve(walks, Ip::IS_V6, |at, route| burst[at].1.aim(view.unwatched_target(route)));
+        view.resolve(walks, Ip::IS_V6, |at, route| {
+            burst[at].1.aim(&view, Entry { route, local: Local::NONE })
+        });
     }
+    burst
 }
 
-/// Looks up senders and exact entries, and starts a walk for each routed frame that has no entry.
-#[inline(always)]
-fn exactly<'a, Ip: Routable, const BRIDGED: bool, const HANDOFF: bool>(
-    view: View<'a>,
-    burst: &mut Burst<'_, Found<'a>>,
-    walks: &mut Walks<BURST>,
-    locate: impl Fn(&Frame<'_>) -> Option<(Ingress, usize)>,
-    may_have_entry: impl Fn(usize) -> bool,
-) {
-    survey(
-        burst,
-        #[inline(always)]
-        move |frame, place, found| {
-            let Some((port, at)) = locate(frame) else { return };
-            let (ethernet, ip) = (frame.get::<EthernetHeader>(0), frame.get::<Ip>(at));
-            if !HANDOFF {
-                found.sender =
-                    port.sender::<BRIDGED>(&view, ethernet, Address::Ip(ip.source().into()));
+/// The same lookups in three orders, each the fastest for some size of tables.
+#[derive(Clone, Copy)]
+struct Lookups<'v, Ip, Locate, const BRIDGED: bool, const HANDOFF: bool> {
+    view: View<'v>,
+    locate: Locate,
+    ip: PhantomData<Ip>,
+}
+
+impl<Ip, Locate, const BRIDGED: bool, const HANDOFF: bool> Lookups<'_, Ip, Locate, BRIDGED, HANDOFF>
+where
+    Ip: Routable,
+    Locate: Fn(&Frame<'_>) -> Option<(Ingress, usize)> + Copy,
+{
+    #[inline(always)]
+    fn among_few<'b, 'p>(
+        self,
+        bursts: &'b mut Bursts<'p, '_, Found, impl Reach>,
+        walks: &mut Walks,
+    ) -> &'b mut Burst<'p, Found> {
+        let burst = bursts.take(
+            #[inline(always)]
+            move |frame, place, found| self.find_destination(frame, place, found, walks),
+        );
+        self.find_senders(burst);
+        burst
+    }
+
+    #[inline(always)]
+    fn among_many_entries<'b, 'p>(
+        self,
+        bursts: &'b mut Bursts<'p, '_, Found, impl Reach>,
+        walks: &mut Walks,
+    ) -> &'b mut Burst<'p, Found> {
+        let burst = bursts.take(
+            #[inline(always)]
+            move |frame, _, found| {
+                let Some((port, at)) = (self.locate)(frame) else { return };
+                fetch::entry::<Ip, BRIDGED>(&self.view, frame, (port.table, 0, at));
+                self.find_sender(frame, found);
+            },
+        );
+        survey(
+            burst,
+            #[inline(always)]
+            move |frame, place, found| self.find_destination(frame, place, found, walks),
+        );
+        burst
+    }
+
+    /// Most destinations have no exact entry, and a filter sends those straight to the prefixes.
+    #[inline(always)]
+    fn among_many_prefixes<'b, 'p>(
+        self,
+        bursts: &'b mut Bursts<'p, '_, Found, impl Reach>,
+        walks: &mut Walks,
+    ) -> &'b mut Burst<'p, Found> {
+        let mut likely = Selection::EMPTY;
+        let (started, chosen) = (&mut *walks, &mut likely);
+        let burst = bursts.take(
+            #[inline(always)]
+            move |frame, place, _| {
+                let Some((table, address)) = self.destination_of(frame) else { return };
+                let may_have_entry = address.may_have_entry(&self.view, table);
+                chosen.push_if(place, may_have_entry);
+                if is_routable(address.into()) {
+                    self.view.start_walk(started, (place, !may_have_entry), table, address.into());
+                }
+            },
+        );
+        survey_some(burst, &likely, |frame, _, _| {
+            if let Some((table, address)) = self.destination_of(frame) {
+                address.touch(&self.view, table);
             }
-            let entry = match BRIDGED {
-                true => ethernet.destination.entry(&view, port.table),
-                false if may_have_entry(place) => ip.destination().entry(&view, port.table),
-                false => Entry::default(),
-            };
-            let destination = ip.destination().into();
-            if u64::from(entry) != 0 {
-                found.local = entry.local;
-                found.aim(view.remote_target(entry));
-            } else if !BRIDGED && is_routable(destination) {
-                walks.start(place, view.walk_key(port.table, destination));
-            }
-        },
-    );
+        });
+        self.find_senders(burst);
+        survey_some(burst, &likely, |frame, place, found| {
+            self.find_destination(frame, place, found, walks)
+        });
+        burst
+    }
+
+    #[inline(always)]
+    fn destination_of(&self, frame: &Frame<'_>) -> Option<(TableId, Ip::Address)> {
+        (self.locate)(frame).map(|(port, at)| (port.table, frame.get::<Ip>(at).destination()))
+    }
+
+    #[inline(always)]
+    fn find_senders(self, burst: &mut Burst<'_, Found>) {
+        survey(
+            burst,
+            #[inline(always)]
+            move |frame, _, found| self.find_sender(frame, found),
+        );
+    }
+
+    #[inline(always)]
+    fn find_sender(&self, frame: &Frame<'_>, found: &mut Found) {
+        if !HANDOFF && let Some((port, at)) = (self.locate)(frame) {
+            let source = Address::Ip(frame.get::<Ip>(at).source().into());
+            found.sender = port.sender::<BRIDGED>(&self.view, frame.get(0), source);
+        }
+    }
+
+    /// Looks up the exact entry, and starts a walk for a routed frame that has none.
+    #[inline(always)]
+    fn find_destination(
+        &self,
+        frame: &Frame<'_>,
+        place: usize,
+        found: &mut Found,
+        walks: &mut Walks,
+    ) {
+        let Some((table, address)) = self.destination_of(frame) else { return };
+        let entry = match BRIDGED {
+            true => frame.get::<EthernetHeader>(0).destination.entry(&self.view, table),
+            false => address.entry(&self.view, table),
+        };
+        if u64::from(entry) != 0 {
+            found.aim(&self.view, entry);
+        } else if !BRIDGED && is_routable(address.into()) {
+            self.view.start_walk(walks, (place, true), table, address.into());
+        }
+    }
 }

@@ -5,14 +5,16 @@ use xtr_wire::Header;
 use xtr_wire::ip::{IpHeader, finish_offloaded_checksum, has_ports, protocol};
 
 use super::require;
-use crate::memory::prefetch;
 use crate::pipeline::encap::{Head, MAX_OVERHEAD, ip_flow_hash_of};
 use crate::pipeline::packet::State;
 use crate::pipeline::{HEADROOM, Packet, Verdict};
 use crate::tables::InterfaceId;
 
-/// The part of a buffer that the lanes see: all of a standard one.
-const WINDOW: usize = 2048;
+/// What the lanes see of a buffer starts this far before the frame. That is enough for any headers,
+/// and keeps most offsets within a byte, which makes shorter instructions.
+const FRONT: usize = MAX_OVERHEAD;
+/// It ends where a standard buffer does.
+const WINDOW: usize = 2048 - HEADROOM + FRONT;
 
 /// All ones for a protocol with ports. A lookup, since a branch on it would be mispredicted.
 const PORT_MASKS: &[u32; 256] = &{
@@ -35,15 +37,7 @@ impl<'p> Frame<'p> {
     pub fn of(Packet { buffer, state }: &'p mut Packet<'_>) -> Option<Self> {
         require(matches!(state.verdict, Verdict::Undecided))?;
         require(usize::from(state.start) == HEADROOM)?;
-        Some(Self { bytes: buffer.first_chunk_mut()?, state })
-    }
-
-    /// Starts loading the cache lines at these offsets from its start.
-    #[inline(always)]
-    pub fn prefetch(&self, offsets: &[isize]) {
-        for offset in offsets {
-            prefetch(self.bytes.as_ptr().wrapping_offset(HEADROOM as isize + offset));
-        }
+        Some(Self { bytes: buffer.get_mut(HEADROOM - FRONT..)?.first_chunk_mut()?, state })
     }
 
     #[inline(always)]
@@ -67,31 +61,29 @@ impl<'p> Frame<'p> {
     /// Whether [`Self::with_head`] can show all of the `len` bytes at `at`.
     #[inline(always)]
     pub fn shows(at: usize, len: usize) -> bool {
-        HEADROOM + at + len <= WINDOW
+        FRONT + at + len <= WINDOW
     }
 
     /// A [`Head`], and the `len` bytes at `at` that follow it, or as many as the window holds.
     #[inline(always)]
     pub fn with_head(&mut self, at: usize, len: usize) -> &mut [u8] {
-        &mut self.bytes[HEADROOM + at - MAX_OVERHEAD..WINDOW.min(HEADROOM + at + len)]
+        &mut self.bytes[FRONT + at - MAX_OVERHEAD..WINDOW.min(FRONT + at + len)]
     }
 
     #[inline(always)]
     pub fn get<H: Header>(&self, at: usize) -> &H {
-        H::split(&self.bytes[HEADROOM + at..]).expect("lanes stay within reach").0
+        H::split(&self.bytes[FRONT + at..]).expect("lanes stay within reach").0
     }
 
     #[inline(always)]
     pub fn get_mut<H: Header>(&mut self, at: usize) -> &mut H {
-        H::split_mut(&mut self.bytes[HEADROOM + at..]).expect("lanes stay within reach").0
+        H::split_mut(&mut self.bytes[FRONT + at..]).expect("lanes stay within reach").0
     }
 
     /// The bytes before `at`.
     #[inline(always)]
     pub fn head(&mut self, at: usize) -> &mut Head {
-        self.bytes[HEADROOM + at - MAX_OVERHEAD..]
-            .first_chunk_mut()
-            .expect("lanes stay within reach")
+        self.bytes[FRONT + at - MAX_OVERHEAD..].first_chunk_mut().expect("lanes stay within reach")
     }
 
     /// The length of the IP packet at `at`, if it is plain and ends by `end`. ICMPv6 may be
@@ -113,8 +105,9 @@ impl<'p> Frame<'p> {
 
     #[inline(always)]
     pub fn flow_hash<Ip: IpHeader>(&self, at: usize) -> u32 {
-        let (protocol, ports) = self.transport::<Ip>(at);
-        ip_flow_hash_of(self.get::<Ip>(at), protocol, ports & PORT_MASKS[usize::from(protocol)])
+        let (ip, ports) = (self.get::<Ip>(at), u32::from_le_bytes(*self.get(at + Ip::LEN)));
+        let protocol = ip.next_protocol();
+        ip_flow_hash_of(ip, protocol, ports & PORT_MASKS[usize::from(protocol)])
     }
 }
 

@@ -8,16 +8,22 @@ use xtr_wire::tunnel::GroupTag;
 use super::found::{self, Found, Ingress};
 use super::frame::finish_checksums;
 use super::send::{self, Inner};
-use super::stages::{in_bursts, send_plain_first};
+use super::stages::{Bursts, Reach, send_each, send_rest};
 use super::{Choice, Context, Frame, require};
 use crate::pipeline::Packet;
 use crate::pipeline::route::Routable;
-use crate::tables::{Flows, Port, Target, Tunnel, Walks};
+use crate::tables::{Flows, Port};
 
 const SWITCHED: u8 = 0;
 const ROUTED: u8 = 1;
 /// Routed, from a router on a handoff segment.
 const OUTSIDE: u8 = 2;
+
+struct FromPort;
+
+impl Reach for FromPort {
+    const LINES: &[isize] = &[-64, 0];
+}
 
 pub(super) fn choose(context: &Context<'_>, frame: &Frame<'_>) -> Option<Choice> {
     fn of<Ip: Routable, const TAGGED: bool>(kind: u8) -> Choice {
@@ -100,17 +106,17 @@ fn lane<Ip: Routable, const TAGGED: bool, const BRIDGED: bool, const HANDOFF: bo
             .then(|| (at, frame.len()))
         });
     }
-    let walks = &mut Walks::default();
-    in_bursts(&view, packets, &[-64, 0], |burst| {
-        found::look_up::<Ip, BRIDGED, HANDOFF>(
+    let walks = &mut *context.walks.borrow_mut();
+    Bursts::<_, FromPort>::run(&view, packets, |bursts| {
+        let burst = found::look_up::<Ip, BRIDGED, HANDOFF>(
             view,
-            burst,
+            bursts,
             walks,
             #[inline(always)]
             move |frame| Some((port_of(frame)?, ip_offset(TAGGED))),
         );
         let context = *context;
-        send_plain_first(
+        let plain = send_each(
             burst,
             #[inline(always)]
             move |frame, found| {
@@ -121,16 +127,24 @@ fn lane<Ip: Routable, const TAGGED: bool, const BRIDGED: bool, const HANDOFF: bo
                     found,
                 )
             },
-            #[inline(always)]
-            move |frame, found| {
-                forward::<Ip, TAGGED, BRIDGED, HANDOFF, false>(
-                    &context,
-                    port_of(frame)?,
-                    frame,
-                    found,
-                )
-            },
-        )
+        );
+        if !TAGGED {
+            context.counters.encapsulated(first_port.table).add(plain);
+        }
+        plain
+            + send_rest(
+                burst,
+                plain,
+                #[inline(always)]
+                move |frame, found| {
+                    forward::<Ip, TAGGED, BRIDGED, HANDOFF, false>(
+                        &context,
+                        port_of(frame)?,
+                        frame,
+                        found,
+                    )
+                },
+            )
     })
 }
 
@@ -145,13 +159,13 @@ fn forward<
     context: &Context<'_>,
     port: Ingress,
     frame: &mut Frame<'_>,
-    found: &Found<'_>,
+    found: &Found,
 ) -> Option<()> {
-    require(!PLAIN || matches!(found.target, Some(Target::Tunnel(Tunnel { vxlan: Some(_), .. }))))?;
     let (view, at) = (&context.view, ip_offset(TAGGED));
+    let template = if PLAIN { Some(view.remote_template(found.entry)?) } else { None };
     let (ethernet, ip) = (frame.get::<EthernetHeader>(0), frame.get::<Ip>(at));
     require(carried::<TAGGED>(frame) == Ip::ETHER_TYPE)?;
-    require((ethernet.destination_bits() == port.own_mac) != BRIDGED)?;
+    require((ethernet.destination_bits() << 16 == port.own_mac) != BRIDGED)?;
     let ip_len = frame.plain_len::<Ip>(at, frame.len())?;
     let group = if BRIDGED {
         require(!ethernet.destination.is_group())?;
@@ -170,10 +184,20 @@ fn forward<
         len: if BRIDGED { frame.len() - at } else { ip_len },
         tag: GroupTag { group: group.0, applied: false },
     };
-    if let Some(target) = found.target {
-        return send::to_tunnel::<Ip, BRIDGED, PLAIN>(context, frame, inner, None, target);
+    if let Some(template) = template {
+        send::to_tunnel::<Ip, BRIDGED, true>(context, frame, inner, None, template)?;
+        // An untagged lane has one table, and counts these once a burst.
+        if TAGGED {
+            context.counters.encapsulated(port.table).add(1);
+        }
+        return Some(());
     }
-    let host = view.host(found.local)?;
+    if let Some(target) = view.remote_target(found.entry) {
+        send::to_target::<Ip, BRIDGED>(context, frame, inner, None, target)?;
+        context.counters.encapsulated(port.table).add(1);
+        return Some(());
+    }
+    let host = view.host(found.entry.local)?;
     require(!(BRIDGED && host.port() == port.id))?;
     send::to_host::<Ip, BRIDGED>(context, frame, inner, None, host)
 }

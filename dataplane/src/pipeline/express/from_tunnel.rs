@@ -1,5 +1,7 @@
 //! Lanes for tunnel packets from the underlay.
 
+use std::marker::PhantomData;
+
 use xtr_wire::Header;
 use xtr_wire::ethernet::{EthernetHeader, ether_type};
 use xtr_wire::hints::Hints;
@@ -9,7 +11,7 @@ use xtr_wire::udp::UdpHeader;
 
 use super::frame::finish_checksums;
 use super::send::{self, Inner};
-use super::stages::{in_bursts, send_each, survey};
+use super::stages::{Bursts, Reach, send_each};
 use super::{Choice, Context, Frame, fetch, require, transit};
 use crate::memory::prefetch;
 use crate::pipeline::route::Routable;
@@ -18,6 +20,12 @@ use crate::tables::{Host, Lookup, TableId};
 
 /// The most that a lane follows: the tunnel header, two shims and an Ethernet header.
 const MAX_HEADERS: usize = 38;
+
+pub(super) struct FromTunnel<Outer>(PhantomData<Outer>);
+
+impl<Outer: IpHeader> Reach for FromTunnel<Outer> {
+    const LINES: &[isize] = if Outer::IS_V6 { &[0, 64, 128] } else { &[0, 64] };
+}
 
 /// What a packet's outer headers say, if they are plain.
 #[derive(Clone, Copy)]
@@ -147,16 +155,12 @@ fn lane<Outer: IpHeader, const VXLAN: bool, Ip: Routable, const BRIDGED: bool>(
     if context.interface.has_unfinished_checksums() {
         finish_checksums::<Ip>(packets, |frame| tenant_packet::<Outer, VXLAN, Ip>(&context, frame));
     }
-    let lines: &[isize] = if Outer::IS_V6 { &[0, 64, 128] } else { &[0, 64] };
-    in_bursts(&context.view, packets, lines, |burst| {
-        fetch::entries::<Ip, BRIDGED, _>(
+    Bursts::<_, FromTunnel<Outer>>::run(&context.view, packets, |bursts| {
+        let burst = fetch::take_and_survey::<Ip, BRIDGED, _>(
             context.view,
-            burst,
+            bursts,
             #[inline(always)]
             move |frame| locate::<Outer, VXLAN>(&context, frame),
-        );
-        survey(
-            burst,
             #[inline(always)]
             move |frame, _, found| {
                 if let Some(looked_up) = look_up::<Outer, VXLAN, Ip, BRIDGED>(&context, frame) {

@@ -14,9 +14,11 @@ mod send;
 mod stages;
 mod transit;
 
+use std::cell::RefCell;
+
 use self::frame::Frame;
 use super::{Counters, Packet};
-use crate::tables::{FirstRules, Interface, InterfaceId, View};
+use crate::tables::{FirstRules, Interface, InterfaceId, View, Walks};
 
 /// A lane, and a number under 32 that no other lane of its direction has.
 type Choice = (fn(&Context<'_>, &mut [Packet<'_>]) -> usize, u32);
@@ -25,6 +27,7 @@ type Choice = (fn(&Context<'_>, &mut [Packet<'_>]) -> usize, u32);
 pub(super) struct Context<'a> {
     view: View<'a>,
     counters: &'a Counters,
+    walks: &'a RefCell<Walks>,
     has_policy: bool,
     first_rules: &'a FirstRules,
     /// Where the whole batch arrived.
@@ -33,9 +36,21 @@ pub(super) struct Context<'a> {
 
 impl<'a> Context<'a> {
     #[inline]
-    pub fn new(view: View<'a>, counters: &'a Counters, interface: InterfaceId) -> Self {
+    pub fn new(
+        view: View<'a>,
+        counters: &'a Counters,
+        walks: &'a RefCell<Walks>,
+        interface: InterfaceId,
+    ) -> Self {
         let (rules, interface) = (&view.topology.rules, view.topology.interface(interface));
-        Self { view, counters, has_policy: rules.active, first_rules: &rules.first, interface }
+        Self {
+            view,
+            counters,
+            walks,
+            has_policy: rules.active,
+            first_rules: &rules.first,
+            interface,
+        }
     }
 }
 

@@ -9,7 +9,7 @@ use xtr_wire::tunnel::{GroupTag, Payload};
 use super::{Context, Frame, require};
 use crate::pipeline::encap::{self, Outer};
 use crate::pipeline::route::Routable;
-use crate::tables::{Host, RemoteGroup, Target};
+use crate::tables::{Host, InterfaceId, RemoteGroup, Target, Tunnel, VxlanTemplate};
 
 /// The tenant's packet within a frame.
 #[derive(Clone, Copy)]
@@ -33,7 +33,10 @@ fn permit<const PLAIN: bool>(
     // No rule with ports matches a protocol without them, whatever stands in for the port.
     let rule = match context.first_rules.permitting(from, to, protocol, ports as u16) {
         Some(rule) => rule,
-        None if PLAIN => return None,
+        None if PLAIN => {
+            std::hint::cold_path();
+            return None;
+        }
         None => context.view.topology.rules.permitting(from, to, protocol, ports as u16)?,
     };
     context.counters.rule_hits(rule).add(1);
@@ -93,28 +96,94 @@ pub fn to_host<Ip: Routable, const BRIDGED: bool>(
     Some(())
 }
 
-/// `outer` is as for [`to_host`], and only for routed packets. With `PLAIN` it takes only what needs
-/// no call, so that its loop keeps all in registers: one VXLAN tunnel over IPv4, and the first rules.
+/// A tunnel, or a template of one.
+pub trait Exit {
+    fn remote_group(&self) -> RemoteGroup;
+    fn interface(&self) -> InterfaceId;
+    /// Whether it takes the `len` bytes at `at`.
+    fn fits(&self, payload: Payload, tag: GroupTag, at: usize, len: usize) -> bool;
+    /// Writes the headers before those bytes, and returns their length.
+    fn wrap(&self, frame: &mut Frame<'_>, outer: Outer, at: usize, len: usize) -> usize;
+}
+
+impl Exit for VxlanTemplate {
+    #[inline(always)]
+    fn remote_group(&self) -> RemoteGroup {
+        self.remote_group()
+    }
+
+    #[inline(always)]
+    fn interface(&self) -> InterfaceId {
+        self.interface()
+    }
+
+    #[inline(always)]
+    fn fits(&self, payload: Payload, _: GroupTag, _: usize, len: usize) -> bool {
+        len + if payload == Payload::Ethernet { 0 } else { EthernetHeader::LEN } <= self.room()
+    }
+
+    #[inline(always)]
+    fn wrap(&self, frame: &mut Frame<'_>, outer: Outer, at: usize, len: usize) -> usize {
+        encap::write_vxlan(frame.head(at), self, outer, len)
+    }
+}
+
+impl Exit for Tunnel {
+    #[inline(always)]
+    fn remote_group(&self) -> RemoteGroup {
+        self.remote_group
+    }
+
+    #[inline(always)]
+    fn interface(&self) -> InterfaceId {
+        self.interface
+    }
+
+    #[inline(always)]
+    fn fits(&self, payload: Payload, tag: GroupTag, at: usize, len: usize) -> bool {
+        len <= encap::room(self, payload, tag) && (!self.has_checksum || Frame::shows(at, len))
+    }
+
+    #[inline(always)]
+    fn wrap(&self, frame: &mut Frame<'_>, outer: Outer, at: usize, len: usize) -> usize {
+        encap::write_outer_headers(frame.with_head(at, len), self, outer, len)
+    }
+}
+
+/// `outer` is as for [`to_host`], and only for routed packets. The caller counts the packet.
 #[inline(always)]
-pub fn to_tunnel<Ip: Routable, const BRIDGED: bool, const PLAIN: bool>(
+pub fn to_target<Ip: Routable, const BRIDGED: bool>(
     context: &Context<'_>,
     frame: &mut Frame<'_>,
     inner: Inner,
     outer: Option<(u8, u8)>,
     target: &Target,
 ) -> Option<()> {
-    let ip = frame.get::<Ip>(inner.at);
     let tunnel = match target {
         Target::Tunnel(tunnel) => tunnel,
-        _ if PLAIN => return None,
         _ => target.pick(frame.flow_hash::<Ip>(inner.at))?,
     };
-    let template = tunnel.vxlan.as_ref();
-    require(!PLAIN || template.is_some())?;
+    match &tunnel.vxlan {
+        Some(template) => to_tunnel::<Ip, BRIDGED, false>(context, frame, inner, outer, template),
+        None => to_tunnel::<Ip, BRIDGED, false>(context, frame, inner, outer, tunnel),
+    }
+}
+
+/// With `PLAIN` it tries only the first rules. Given a template it then makes no call, so that its
+/// loop keeps all in registers.
+#[inline(always)]
+pub fn to_tunnel<Ip: Routable, const BRIDGED: bool, const PLAIN: bool>(
+    context: &Context<'_>,
+    frame: &mut Frame<'_>,
+    inner: Inner,
+    outer: Option<(u8, u8)>,
+    exit: &impl Exit,
+) -> Option<()> {
+    let (ip, remote_group) = (frame.get::<Ip>(inner.at), exit.remote_group());
     let (payload, ethernet_len) =
         if BRIDGED { (Payload::Ethernet, EthernetHeader::LEN) } else { (Ip::PAYLOAD, 0) };
     let (at, len) = (inner.at - ethernet_len, inner.len + ethernet_len);
-    let tag = GroupTag { applied: tunnel.remote_group != RemoteGroup::Unknown, ..inner.tag };
+    let tag = GroupTag { applied: remote_group != RemoteGroup::Unknown, ..inner.tag };
     let carried_in = match outer {
         Some((ttl, class)) => {
             Some((ttl.min(ip.ttl()), decapsulated_class(class, ip.traffic_class())?))
@@ -122,13 +191,8 @@ pub fn to_tunnel<Ip: Routable, const BRIDGED: bool, const PLAIN: bool>(
         None => None,
     };
     require(BRIDGED || carried_in.map_or(ip.ttl(), |(ttl, _)| ttl) > 1)?;
-    if template.is_some() {
-        require(EthernetHeader::LEN + inner.len <= tunnel.room.into())?;
-    } else {
-        require(len <= encap::room(tunnel, payload, tag))?;
-        require(!tunnel.has_checksum || Frame::shows(at, len))?;
-    }
-    match tunnel.remote_group {
+    require(exit.fits(payload, tag, at, len))?;
+    match remote_group {
         RemoteGroup::All(to) => {
             permit::<PLAIN>(context, (Sgt(tag.group), to), frame.transport::<Ip>(inner.at))?
         }
@@ -148,11 +212,7 @@ pub fn to_tunnel<Ip: Routable, const BRIDGED: bool, const PLAIN: bool>(
     let ip = frame.get::<Ip>(inner.at);
     let (ttl, class) = (if BRIDGED { DEFAULT_TTL } else { ip.ttl() }, ip.traffic_class());
     let outer = Outer { payload, tag, flow_hash, ttl, class };
-    let overhead = match template {
-        Some(template) => encap::write_vxlan(frame.head(at), template, outer, len),
-        None => encap::write_outer_headers(frame.with_head(at, len), tunnel, outer, len),
-    };
-    frame.send(at, len, overhead, tunnel.interface);
-    context.counters.encapsulated(tunnel.table).add(1);
+    let overhead = exit.wrap(frame, outer, at, len);
+    frame.send(at, len, overhead, exit.interface());
     Some(())
 }

@@ -1,41 +1,91 @@
 //! The loops that a lane is made of.
 //!
-//! Each step that waits for memory is a short loop of its own over a burst of packets, so that the
-//! waits overlap. That goes for prefetches too: one that misses the TLB holds up all after it.
+//! Each step that waits for memory is in a short loop over a burst of packets, so that the waits
+//! overlap. That goes for prefetches too: one that misses the TLB holds up all after it. But a loop
+//! of nothing else asks for more lines than the core can await, so each has some other work to do.
+
+use std::marker::PhantomData;
 
 use arrayvec::ArrayVec;
 
 use super::Frame;
-use crate::pipeline::Packet;
-use crate::tables::View;
+use crate::memory::prefetch;
+use crate::pipeline::{BATCH, HEADROOM, Packet};
+use crate::tables::{Selection, View};
 
-/// As many packets as stay in the first-level cache, with what is looked up for them.
-pub const BURST: usize = 64;
-/// While the tables are small there is less waiting to overlap, and this measures faster.
+/// The length of a burst while the tables are small. With large ones it is the whole batch, so that
+/// the few lookups that take several steps wait together.
 const SHORT_BURST: usize = 32;
+/// By how many packets the fetching of headers is ahead.
+const LEAD: usize = 16;
 
 /// Fresh frames, each with a note of what has been looked up for it.
 pub type Burst<'p, Note> = [(Frame<'p>, Note)];
 
-/// Calls `forward` for each burst once its headers are on their way, and adds up what it returns.
-/// `lines` are the offsets from a frame's start that it will touch.
-#[inline(always)]
-pub fn in_bursts<Note: Default>(
-    view: &View<'_>,
-    packets: &mut [Packet<'_>],
-    lines: &[isize],
-    mut forward: impl FnMut(&mut Burst<'_, Note>) -> usize,
-) -> usize {
-    let mut sent = 0;
-    for packets in packets.chunks_mut(if view.is_large() { BURST } else { SHORT_BURST }) {
-        let mut burst = ArrayVec::<_, BURST>::new();
-        for frame in packets.iter_mut().filter_map(Frame::of) {
-            frame.prefetch(lines);
-            burst.push((frame, Note::default()));
+/// The cache lines that a lane touches, as offsets from a frame's start.
+pub trait Reach {
+    const LINES: &[isize];
+}
+
+/// A batch, to be taken a burst at a time.
+pub struct Bursts<'p, 'm, Note, Lane> {
+    rest: &'p mut [Packet<'m>],
+    burst: ArrayVec<(Frame<'p>, Note), BATCH>,
+    burst_len: usize,
+    lane: PhantomData<Lane>,
+}
+
+impl<'p, 'm, Note: Default, Lane: Reach> Bursts<'p, 'm, Note, Lane> {
+    /// Calls `forward` until it has taken every burst, and adds up what it returns.
+    #[inline(always)]
+    pub fn run(
+        view: &View<'_>,
+        packets: &'p mut [Packet<'m>],
+        mut forward: impl FnMut(&mut Self) -> usize,
+    ) -> usize {
+        packets.iter().take(LEAD).for_each(Self::fetch);
+        let burst_len = if view.is_large() { BATCH } else { SHORT_BURST };
+        let mut bursts =
+            Self { rest: packets, burst: ArrayVec::new(), burst_len, lane: PhantomData };
+        let mut sent = 0;
+        while !bursts.rest.is_empty() {
+            sent += forward(&mut bursts);
         }
-        sent += forward(&mut burst);
+        sent
     }
-    sent
+
+    #[inline(always)]
+    fn fetch(packet: &Packet<'_>) {
+        for offset in Lane::LINES {
+            prefetch(packet.buffer.as_ptr().wrapping_offset(HEADROOM as isize + offset));
+        }
+    }
+
+    /// The next burst, after a first [`survey`].
+    #[inline(never)]
+    pub fn take(
+        &mut self,
+        mut look: impl FnMut(&Frame<'_>, usize, &mut Note),
+    ) -> &mut Burst<'p, Note> {
+        let mut rest = std::mem::take(&mut self.rest);
+        let left = rest.len().saturating_sub(self.burst_len);
+        self.burst.clear();
+        while rest.len() > left
+            && let Some(packet) = rest.split_off_first_mut()
+        {
+            match rest.get(LEAD - 1) {
+                Some(later) => Self::fetch(later),
+                None => std::hint::cold_path(),
+            }
+            if let Some(frame) = Frame::of(packet) {
+                let mut note = Note::default();
+                look(&frame, self.burst.len(), &mut note);
+                self.burst.push((frame, note));
+            }
+        }
+        self.rest = rest;
+        &mut self.burst
+    }
 }
 
 /// Lets `look` fill in each frame's note, given its place. The frames are not checked yet.
@@ -49,18 +99,30 @@ pub fn survey<Note>(
     }
 }
 
-/// As [`send_each`] with `plain`, and then with `any` for the frames that it left.
+/// As [`survey`], for the frames at some places.
 #[inline(always)]
-pub fn send_plain_first<Note>(
+pub fn survey_some<Note>(
     burst: &mut Burst<'_, Note>,
-    plain: impl FnMut(&mut Frame<'_>, &Note) -> Option<()>,
+    places: &Selection,
+    mut look: impl FnMut(&Frame<'_>, usize, &mut Note),
+) {
+    for place in places.iter() {
+        let (frame, note) = &mut burst[place];
+        look(frame, place, note);
+    }
+}
+
+/// As [`send_each`] for the frames that are left, after `sent` have gone.
+#[inline(always)]
+pub fn send_rest<Note>(
+    burst: &mut Burst<'_, Note>,
+    sent: usize,
     mut any: impl FnMut(&mut Frame<'_>, &Note) -> Option<()>,
 ) -> usize {
-    let sent = send_each(burst, plain);
     if sent == burst.len() {
-        return sent;
+        return 0;
     }
-    sent + send_each(
+    send_each(
         burst,
         #[inline(always)]
         move |frame, note| if frame.is_sent() { None } else { any(frame, note) },

@@ -7,9 +7,9 @@ use xtr_wire::ethernet::{EthernetHeader, ether_type};
 use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header, is_routable};
 
 use super::frame::finish_checksums;
-use super::from_tunnel::{Opened, locate, open_as, tenant_packet};
+use super::from_tunnel::{FromTunnel, Opened, locate, open_as, tenant_packet};
 use super::send::{self, Inner};
-use super::stages::{in_bursts, send_each, survey};
+use super::stages::{Bursts, send_each};
 use super::{Choice, Context, Frame, fetch, require};
 use crate::pipeline::route::Routable;
 use crate::pipeline::{Packet, transit};
@@ -52,12 +52,12 @@ fn lane<Outer: IpHeader, const VXLAN: bool, Ip: Routable>(
         finish_checksums::<Ip>(packets, |frame| tenant_packet::<Outer, VXLAN, Ip>(context, frame));
     }
     let (view, locate) = (context.view, |frame: &Frame<'_>| locate::<Outer, VXLAN>(context, frame));
-    in_bursts(&view, packets, &[0, 64, 128], |burst| {
-        fetch::entries::<Ip, false, _>(view, burst, locate);
-        survey(burst, |frame, _, found| {
-            let entry = |table, at| frame.get::<Ip>(at).destination().entry(&view, table);
-            *found = locate(frame).map(|(table, _, at)| (table, entry(table, at)));
-        });
+    Bursts::<_, FromTunnel<Outer>>::run(&view, packets, |bursts| {
+        let burst =
+            fetch::take_and_survey::<Ip, false, _>(view, bursts, locate, |frame, _, found| {
+                let entry = |table, at| frame.get::<Ip>(at).destination().entry(&view, table);
+                *found = locate(frame).map(|(table, _, at)| (table, entry(table, at)));
+            });
         send_each(burst, |frame, &found| pass_on::<Outer, VXLAN, Ip>(context, frame, found?))
     })
 }
@@ -89,5 +89,7 @@ fn pass_on<Outer: IpHeader, const VXLAN: bool, Ip: Routable>(
     require(!view.flows().is_some_and(Flows::has_unicast))?;
     let target = view.unwatched_target(view.or_prefix(entry.route, table, destination))?;
     require(target.takes_from(from) && !target.leads_to(from))?;
-    send::to_tunnel::<Ip, false, false>(context, frame, inner, outer, target)
+    send::to_target::<Ip, false>(context, frame, inner, outer, target)?;
+    context.counters.encapsulated(table).add(1);
+    Some(())
 }

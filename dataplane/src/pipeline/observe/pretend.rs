@@ -25,8 +25,7 @@ pub fn as_if_from(
         mtu: u16::MAX,
         weight: 1,
     };
-    let tunnel =
-        Tunnel::new(&topology.underlay, (table, topology.instance(table)?), own, &hop, None)?;
+    let tunnel = Tunnel::new(&topology.underlay, topology.instance(table)?, own, &hop, None)?;
     let kind = match payload.first()? >> 4 {
         _ if topology.segment(table).is_some() => Payload::Ethernet,
         4 => Payload::Ipv4,

@@ -1,6 +1,7 @@
 //! The express lanes must do exactly what the general path does, and neither may allocate.
 
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, Ipv6Addr};
+use std::time::Instant;
 
 use ipnet::IpNet;
 use rand::rngs::SmallRng;
@@ -165,36 +166,103 @@ fn lanes_and_the_general_path_agree_on_damaged_frames_of_every_shape() {
                 true => (border(encap, rloc, policy), border_frames()),
                 false => (node(&config(encap, rloc, policy)), plain_frames()),
             };
-            let (mut both, mut general) =
-                (Pipeline::new(writer.tables().clone()), Pipeline::new(writer.tables().clone()));
-            for (round, (interface, plain)) in shapes.iter().cycle().take(18).enumerate() {
-                writer.set_link(*interface, 1500, round % 2 == 0);
-                let now = Duration::from_secs(round as u64);
-                let frames = damaged_batch(plain, &mut random);
-                let seen = |packet: &Packet<'_>, verdict| {
-                    let is_sent = matches!(verdict, Verdict::Send(_));
-                    (verdict, is_sent.then(|| packet.bytes().to_vec()))
-                };
-                let together: Vec<_> = with_batch(*interface, &frames, |batch| {
-                    both.process(batch, now);
-                    batch.iter().map(|packet| seen(packet, packet.verdict())).collect()
-                });
-                with_batch(*interface, &frames, |batch| {
-                    for ((packet, frame), expected) in batch.iter_mut().zip(&frames).zip(together) {
-                        let verdict = general.retry(packet, now, Attempt::First);
-                        let alone = seen(packet, verdict);
-                        assert_eq!(
-                            alone,
-                            expected,
-                            "{encap} {rloc} {policy} {}",
-                            hex::encode(frame)
-                        );
-                    }
-                });
-                assert_eq!(totals(&both), totals(&general), "{encap} {rloc} {policy}");
-            }
+            assert_agreement(
+                &mut writer,
+                &shapes,
+                &mut random,
+                &format!("{encap} {rloc} {policy}"),
+            );
         }
     }
+}
+
+#[test]
+fn they_agree_whichever_tables_are_large() {
+    let mut random = SmallRng::seed_from_u64(4);
+    let mut writer = node(&config("vxlan-gbp", "198.18.0.", &format!("{RULES}{BY_MAC}")));
+    // Host routes first, and then more prefixes than those.
+    for (count, lengths) in [(15_000, [32, 128]), (60_000, [24, 48])] {
+        for number in 0..count {
+            let v4 = Ipv4Addr::from(0x1400_0000 + (number << 8));
+            let v6 = Ipv6Addr::from(0x3000 << 112 | u128::from(number) << 80);
+            for (address, len) in [IpAddr::from(v4), v6.into()].into_iter().zip(lengths) {
+                install(&mut writer, IpNet::new_assert(address, len), 2);
+            }
+        }
+        writer.commit();
+        let (tables, mut reader) = (writer.tables().clone(), Reader::new());
+        let guard = reader.pin();
+        let view = tables.view(&guard);
+        assert!(Ipv4Addr::is_table_large(&view) && Ipv6Addr::is_table_large(&view));
+        assert_eq!(Ipv6Addr::is_table_mostly_missed(&view), lengths[0] < 32);
+        drop(guard);
+        assert_agreement(&mut writer, &plain_frames(), &mut random, &format!("{lengths:?}"));
+        assert_all_take_a_lane(&writer, plain_frames().into_iter().take(2));
+    }
+}
+
+fn install(writer: &mut TableWriter, prefix: IpNet, peer: u8) {
+    let locators = vec![Locator::new([198, 18, 0, peer].into())];
+    let mapping = Mapping::positive(Eid::prefix(Iid(100), prefix), locators);
+    writer.install(mapping, MappingSource::Resolved).unwrap();
+}
+
+fn assert_agreement(
+    writer: &mut TableWriter,
+    shapes: &[(InterfaceId, Vec<Vec<u8>>)],
+    random: &mut SmallRng,
+    case: &str,
+) {
+    let (mut both, mut general) =
+        (Pipeline::new(writer.tables().clone()), Pipeline::new(writer.tables().clone()));
+    for (round, (interface, plain)) in shapes.iter().cycle().take(18).enumerate() {
+        writer.set_link(*interface, 1500, round % 2 == 0);
+        let now = Duration::from_secs(round as u64);
+        let frames = damaged_batch(plain, random);
+        let seen = |packet: &Packet<'_>, verdict| {
+            let is_sent = matches!(verdict, Verdict::Send(_));
+            (verdict, is_sent.then(|| packet.bytes().to_vec()))
+        };
+        let together: Vec<_> = with_batch(*interface, &frames, |batch| {
+            both.process(batch, now);
+            batch.iter().map(|packet| seen(packet, packet.verdict())).collect()
+        });
+        with_batch(*interface, &frames, |batch| {
+            for ((packet, frame), expected) in batch.iter_mut().zip(&frames).zip(together) {
+                let verdict = general.retry(packet, now, Attempt::First);
+                let alone = seen(packet, verdict);
+                assert_eq!(alone, expected, "{case} {}", hex::encode(frame));
+            }
+        });
+        assert_eq!(totals(&both), totals(&general), "{case}");
+    }
+}
+
+#[test]
+fn a_lane_follows_each_change_of_the_next_hop_at_once_and_then_has_a_template_again() {
+    let mut writer = node(&config("vxlan", "198.18.0.", ""));
+    let (tables, peer) = (writer.tables().clone(), IpAddr::from([198, 18, 0, 2]));
+    let (mut pipeline, mut reader) = (Pipeline::new(tables.clone()), Reader::new());
+    let frame = routed("10.3.0.7", 9, b"hello");
+    let mut has_template = || {
+        let guard = reader.pin();
+        let view = tables.view(&guard);
+        let table = view.topology.table_of_iid(Iid(100)).unwrap();
+        view.remote_template(view.entry(table, [10, 3, 0, 7].into())).is_some()
+    };
+    for neighbor in [7, 8] {
+        writer.set_reachability(peer, by_way_of(neighbor, peer, 1500));
+        assert_eq!(run(&mut pipeline, ACCESS, &frame).1[..6], mac(neighbor));
+        // Other tests' readers may be in the middle of a batch.
+        let deadline = Instant::now() + Duration::from_secs(30);
+        while !has_template() {
+            assert!(Instant::now() < deadline, "it never came back");
+            writer.commit();
+        }
+        assert_eq!(run(&mut pipeline, ACCESS, &frame).1[..6], mac(neighbor));
+    }
+    writer.set_reachability(peer, Reachability::NoRoute);
+    assert_drops(&mut pipeline, [(ACCESS, frame, DropReason::NoLocator)]);
 }
 
 #[test]
@@ -222,9 +290,7 @@ fn among_many_prefixes_a_lane_still_prefers_each_host_route() {
     for number in 0..60_000 {
         let lengths = if number % 4 == 0 { &[(24, 2), (32, 3)][..] } else { &[(24, 2)] };
         for &(len, peer) in lengths {
-            let eid = Eid::prefix(Iid(100), IpNet::new_assert(host(number).into(), len));
-            let locators = vec![Locator::new([198, 18, 0, peer].into())];
-            writer.install(Mapping::positive(eid, locators), MappingSource::Resolved).unwrap();
+            install(&mut writer, IpNet::new_assert(host(number).into(), len), peer);
         }
     }
     writer.commit();
@@ -236,7 +302,11 @@ fn among_many_prefixes_a_lane_still_prefers_each_host_route() {
     let frames: Vec<_> =
         numbers.clone().map(|number| routed(&host(number).to_string(), 9, b"hello")).collect();
     with_batch(ACCESS, &frames, |batch| {
-        assert!(crate::pipeline::express::run(&Context::new(view, &counters, ACCESS), batch));
+        let walks = RefCell::default();
+        assert!(crate::pipeline::express::run(
+            &Context::new(view, &counters, &walks, ACCESS),
+            batch
+        ));
         for (packet, number) in batch.iter().zip(numbers) {
             assert_eq!(packet.bytes()[33], if number % 4 == 0 { 3 } else { 2 }, "{}", host(number));
         }
@@ -319,7 +389,8 @@ fn assert_all_take_a_lane(
     let guard = reader.pin();
     let view = writer.tables().view(&guard);
     for (interface, frames) in frames {
-        let context = Context::new(view, &counters, interface);
+        let walks = RefCell::default();
+        let context = Context::new(view, &counters, &walks, interface);
         with_batch(interface, &frames, |batch| {
             assert!(crate::pipeline::express::run(&context, batch), "{interface:?}");
             assert!(batch.iter().all(|packet| matches!(packet.verdict(), Verdict::Send(_))));

@@ -64,19 +64,21 @@ fn node_with_mtu(config: &str, mtu: u16) -> TableWriter {
         }
     }
     for (peer, _) in writer.take_changed_peers() {
-        let source = if peer.is_ipv4() { "198.18.0.1" } else { "2001:db8:f::1" }.parse().unwrap();
-        let hop = NextHop {
-            interface: UNDERLAY,
-            own_mac: MacAddr(mac(1)),
-            neighbor_mac: MacAddr(mac(2)),
-            source,
-            mtu,
-            weight: 1,
-        };
-        writer.set_reachability(peer, Reachability::Via(vec![hop]));
+        writer.set_reachability(peer, by_way_of(2, peer, mtu));
     }
     writer.commit();
     writer
+}
+
+fn by_way_of(neighbor: u8, peer: IpAddr, mtu: u16) -> Reachability {
+    Reachability::Via(vec![NextHop {
+        interface: UNDERLAY,
+        own_mac: MacAddr(mac(1)),
+        neighbor_mac: MacAddr(mac(neighbor)),
+        source: if peer.is_ipv4() { "198.18.0.1" } else { "2001:db8:f::1" }.parse().unwrap(),
+        mtu,
+        weight: 1,
+    }])
 }
 
 fn pipeline(encap: &str, rloc: &str, more: &str) -> Pipeline {

@@ -21,6 +21,8 @@ use super::exact::{ExactTable, ExactView};
 use crate::memory::HugeArray;
 use crate::rcu::{Guard, Shared};
 
+/// A value has no more, so that two fit in a shortcut.
+pub const VALUE_BITS: u32 = 20;
 const STRIDE: u8 = 4;
 const FANOUT: usize = 1 << STRIDE;
 /// Twice the limit, to leave room for what waits out its grace period. Index 0 is never used.
@@ -165,12 +167,12 @@ impl PrefixTrie {
 
     /// The value of the longest match for one address, or 0.
     pub fn value(&self, (root, address): (usize, u128), guard: &Guard<'_>) -> u32 {
-        let key = Block::key(root, words(address)[0], root % 2 == 1);
-        let shortcut = Shortcut::from(self.shortcuts(guard).get(key));
-        if shortcut.is_final() {
-            return shortcut.value;
+        let (high, is_v6) = (words(address)[0], root % 2 == 1);
+        let shortcut = Shortcut(self.shortcuts(guard).get(Block::key(root, high, is_v6)));
+        match shortcut.answer(high, is_v6) {
+            (value, true) => value,
+            _ => self.lookup(root, address).map_or(0, |(_, value)| value),
         }
-        self.lookup(root, address).map_or(0, |(_, value)| value)
     }
 
     /// The longest match for one address, by the trie alone.

@@ -1,7 +1,9 @@
 //! A hash table beside the trie, with an entry for each /24 or /48 that has prefixes of about its
 //! own length or longer. Those are most prefixes, and one probe saves the walk down to them.
 
-use super::{Below, Prefix};
+use std::hint::select_unpredictable;
+
+use super::{Below, Prefix, VALUE_BITS};
 use crate::tables::exact::Key;
 
 /// A prefix this much shorter than a block is still entered in each block that it covers.
@@ -24,7 +26,9 @@ impl Block {
     /// The key of the block around an address that starts with the bits `high`.
     #[inline(always)]
     pub fn key(root: usize, high: u64, is_v6: bool) -> Key<1> {
-        [1 << 63 | (root as u64) << 48 | high >> (64 - Self::len(is_v6))]
+        // It is never zero, and a table has four roots.
+        const { assert!(4 * xtr_model::config::Config::MAX_INSTANCES <= 1 << 15) };
+        [high & u64::MAX << (64 - Self::len(is_v6)) | 1 << 15 | root as u64]
     }
 
     pub fn own_key(self) -> Key<1> {
@@ -47,33 +51,57 @@ impl Block {
     }
 }
 
-/// A block's entry. Where it is all zero, the walk starts at the root.
+/// A block's entry, in one word. Where it is zero, the walk starts at the root.
+///
+/// It has the value of the longest prefix that covers the block, if the block takes it. Beside that
+/// it has either the part of the trie with the block's longer prefixes, or the only such prefix.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Shortcut {
-    /// Of the longest prefix that covers the block, if the block takes it; or 0.
-    pub value: u32,
-    /// The part of the trie with the block's longer prefixes.
-    pub below: Below,
-}
+pub(super) struct Shortcut(pub u64);
 
 impl Shortcut {
-    /// Whether `value` is the answer for the whole block.
-    #[inline(always)]
-    pub fn is_final(self) -> bool {
-        (1..=u32::MAX.into()).contains(&u64::from(self))
-    }
-}
+    // From the bottom: a shift that leaves only the lone prefix's bits of a word, the cover, a flag,
+    // and then either the lone prefix's value and bits, or what is below.
+    const COVER_AT: u32 = 6;
+    /// It makes the cover read as [`Self::WALK`] or more.
+    const HAS_BELOW: u64 = (Self::WALK as u64) << Self::COVER_AT;
+    const LONE_AT: u32 = Self::COVER_AT + VALUE_BITS + 1;
+    const WALK: u32 = 1 << VALUE_BITS;
+    /// The top of the word has this many bits of the lone prefix: those after the block's own.
+    const LONE_BITS: u8 = (u64::BITS - Self::LONE_AT - VALUE_BITS - 1) as u8;
 
-impl From<u64> for Shortcut {
-    #[inline(always)]
-    fn from(bits: u64) -> Self {
-        Self { value: bits as u32, below: Below((bits >> 32) as u32) }
+    pub fn covered(cover: u32) -> Self {
+        Self(u64::from(cover) << Self::COVER_AT)
     }
-}
 
-impl From<Shortcut> for u64 {
+    pub fn above(cover: u32, below: Below) -> Self {
+        Self(u64::from(cover) << Self::COVER_AT | Self::HAS_BELOW | u64::from(below.0) << 32)
+    }
+
+    /// `None` if the prefix is too long to fit.
+    pub fn with_lone(cover: u32, block: Block, (lone, value): (Prefix, u32)) -> Option<Self> {
+        let len = Some(lone.len - block.prefix.len).filter(|&len| len <= Self::LONE_BITS)?;
+        let bits = (lone.bits << block.prefix.len >> 64) as u64;
+        let values = u64::from(cover) << Self::COVER_AT | u64::from(value) << Self::LONE_AT;
+        Some(Self(bits | values | u64::from(64 - len)))
+    }
+
+    /// The value for an address of the block that starts with `high`, and whether that is final.
+    /// If not it means nothing, and the lookup takes a walk.
     #[inline(always)]
-    fn from(shortcut: Shortcut) -> Self {
-        u64::from(shortcut.below.0) << 32 | u64::from(shortcut.value)
+    pub fn answer(self, high: u64, is_v6: bool) -> (u32, bool) {
+        let is_lone = (high << Block::len(is_v6) ^ self.0).wrapping_shr(self.0 as u32) == 0;
+        let field = self.0 >> select_unpredictable(is_lone, Self::LONE_AT, Self::COVER_AT);
+        let value = field as u32 % (2 * Self::WALK);
+        (value, (1..Self::WALK).contains(&value))
+    }
+
+    #[inline(always)]
+    pub fn cover(self) -> u32 {
+        (self.0 >> Self::COVER_AT) as u32 % Self::WALK
+    }
+
+    #[inline(always)]
+    pub fn below(self) -> Below {
+        Below(select_unpredictable(self.0 & Self::HAS_BELOW == 0, 0, (self.0 >> 32) as u32))
     }
 }

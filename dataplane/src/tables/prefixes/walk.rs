@@ -3,9 +3,10 @@
 use std::hint::select_unpredictable;
 
 use super::shortcuts::{Block, Shortcut};
-use super::{CAPACITY, FANOUT, PrefixTrie, words};
+use super::{Below, CAPACITY, FANOUT, PrefixTrie, words};
 use crate::memory::prefetch;
-use crate::rcu::Guard;
+use crate::tables::Selection;
+use crate::tables::exact::ExactView;
 
 /// One lookup in progress.
 #[derive(Clone, Copy, Default)]
@@ -14,140 +15,142 @@ struct Walk {
     address: [u64; 2],
     root: u16,
     label: u16,
-    cover: u32,
-    /// Its block's entry at first. Then `below` follows the walk.
-    at: Shortcut,
+    below: Below,
+    /// Where its block's entry is, and then that entry.
+    block: u64,
 }
 
-/// Up to `N` lookups, and at most 256, that wait for [`PrefixTrie::resolve`].
-pub struct Walks<const N: usize> {
-    list: [Walk; N],
+/// Up to [`Selection::CAPACITY`] lookups that wait for [`PrefixTrie::resolve`].
+pub struct Walks {
+    list: [Walk; Selection::CAPACITY],
     len: usize,
 }
 
-impl<const N: usize> Default for Walks<N> {
+impl Default for Walks {
     fn default() -> Self {
-        Self { list: [Walk::default(); N], len: 0 }
+        Self { list: [Walk::default(); _], len: 0 }
     }
 }
 
-impl<const N: usize> Walks<N> {
+impl Walks {
     #[inline(always)]
-    pub fn start(&mut self, label: usize, (root, address): (usize, u128)) {
-        let walk = &mut self.list[self.len % N];
+    pub(in crate::tables) fn start(
+        &mut self,
+        shortcuts: ExactView<'_, 1>,
+        (label, is_wanted): (usize, bool),
+        (root, address): (usize, u128),
+        is_v6: bool,
+    ) {
+        let walk = &mut self.list[self.len % Selection::CAPACITY];
         (walk.address, walk.root, walk.label) = (words(address), root as u16, label as u16);
-        self.len += 1;
+        walk.block = shortcuts.prefetch(Block::key(root, words(address)[0], is_v6)) as u64;
+        self.len += usize::from(is_wanted);
     }
 }
 
 impl Walk {
     #[inline(always)]
+    fn bits(&self) -> u128 {
+        u128::from(self.address[0]) << 64 | u128::from(self.address[1])
+    }
+
+    #[inline(always)]
     fn slot(&self) -> usize {
-        self.at.below.node_index() * FANOUT + self.at.below.branch(&self.address)
+        self.below.node_index() * FANOUT + self.below.branch(&self.address)
     }
 
     #[inline(always)]
-    fn deepest_leaf(&self) -> u32 {
-        select_unpredictable(self.at.below.0 != 0, self.at.below.0, self.cover)
-    }
-}
-
-/// The numbers of some walks. It is filled by counting, not branching: which ones go on is random.
-struct Selection<const N: usize> {
-    numbers: [u8; N],
-    len: usize,
-}
-
-impl<const N: usize> Selection<N> {
-    const EMPTY: Self = Self { numbers: [0; N], len: 0 };
-
-    #[inline(always)]
-    fn push_if(&mut self, number: usize, condition: bool) {
-        self.numbers[self.len % N] = number as u8;
-        self.len += usize::from(condition);
-    }
-
-    #[inline(always)]
-    fn get(&self, at: usize) -> usize {
-        usize::from(self.numbers[at % N]) % N
+    fn deepest_leaf(&self, cover: u32) -> u32 {
+        select_unpredictable(self.below.0 != 0, self.below.0, cover)
     }
 }
 
 impl PrefixTrie {
-    /// Ends the walks, and gives each one's label and value, or 0.
+    /// Ends the walks, and gives each one's label and value, or 0. Of two values, the last counts.
     #[inline(always)]
-    pub fn resolve<const N: usize>(
+    pub(in crate::tables) fn resolve(
         &self,
-        walks: &mut Walks<N>,
+        shortcuts: ExactView<'_, 1>,
+        walks: &mut Walks,
         is_v6: bool,
-        guard: &Guard<'_>,
         mut found: impl FnMut(usize, u32),
     ) {
         let (count, walks) = (std::mem::take(&mut walks.len), &mut walks.list);
         if count == 0 {
             return;
         }
-        let shortcuts = self.shortcuts(guard);
-        let key = |walk: &Walk| Block::key(walk.root.into(), walk.address[0], is_v6);
-        if shortcuts.is_large() {
-            walks[..count].iter().for_each(|walk| shortcuts.touch(key(walk)));
+        let open = Selection::of(walks[..count].iter_mut().map(|walk| {
+            let [high, _] = walk.address;
+            let key = Block::key(walk.root.into(), high, is_v6);
+            walk.block = shortcuts.get_from(walk.block as usize, key);
+            let (value, is_final) = Shortcut(walk.block).answer(high, is_v6);
+            found(walk.label.into(), value);
+            !is_final
+        }));
+        if !open.is_empty() {
+            let values = self.descend(walks, &open);
+            open.iter().for_each(|number| found(walks[number].label.into(), values[number]));
         }
-        let mut open = Selection::EMPTY;
-        for (number, walk) in walks[..count].iter_mut().enumerate() {
-            walk.at = shortcuts.get(key(walk)).into();
-            open.push_if(number, !walk.at.is_final());
-        }
-        self.descend(walks, &open);
-        walks[..count].iter().for_each(|walk| found(walk.label.into(), walk.at.value));
     }
 
+    /// The values of the open walks, by their numbers.
     #[inline(never)]
-    fn descend<const N: usize>(&self, walks: &mut [Walk; N], open: &Selection<N>) {
+    fn descend(
+        &self,
+        walks: &mut [Walk; Selection::CAPACITY],
+        open: &Selection,
+    ) -> [u32; Selection::CAPACITY] {
         let (slots, leaves) = (&self.nodes.as_flattened()[..CAPACITY * FANOUT], &*self.leaves);
-        let goes_on = |walk: &Walk| {
+        let goes_on = |walk: &Walk, cover| {
             prefetch::<u8>(select_unpredictable(
-                walk.at.below.is_node(),
+                walk.below.is_node(),
                 slots.as_ptr().wrapping_add(walk.slot()).cast(),
-                leaves.as_ptr().wrapping_add(walk.deepest_leaf() as usize).cast(),
+                leaves.as_ptr().wrapping_add(walk.deepest_leaf(cover) as usize).cast(),
             ));
-            walk.at.below.is_node()
+            walk.below.is_node()
         };
-        let mut active = Selection::<N>::EMPTY;
-        for number in (0..open.len).map(|at| open.get(at)) {
+        // Each walk's longest cover so far, and in the end its value.
+        let (mut best, mut active) = ([0; Selection::CAPACITY], Selection::EMPTY);
+        for number in open.iter() {
             let walk = &mut walks[number];
-            let (root, has_shortcut) = (&self.roots[walk.root as usize], walk.at.below.0 != 0);
-            walk.cover = select_unpredictable(has_shortcut, 0, root.cover());
-            walk.at.below = select_unpredictable(has_shortcut, walk.at.below, root.below());
-            active.push_if(number, goes_on(walk));
+            let (root, below) = (&self.roots[walk.root as usize], Shortcut(walk.block).below());
+            best[number] = select_unpredictable(below.0 != 0, 0, root.cover());
+            walk.below = select_unpredictable(below.0 != 0, below, root.below());
+            active.push_if(number, goes_on(walk, best[number]));
         }
-        while active.len > 0 {
-            for at in 0..std::mem::take(&mut active.len) {
-                let number = active.get(at);
+        while !active.is_empty() {
+            active.retain(|number| {
                 let walk = &mut walks[number];
                 let slot = &slots[walk.slot()];
                 let cover = slot.cover();
-                walk.cover = select_unpredictable(cover != 0, cover, walk.cover);
-                walk.at.below = slot.below();
-                active.push_if(number, goes_on(walk));
+                best[number] = select_unpredictable(cover != 0, cover, best[number]);
+                walk.below = slot.below();
+                goes_on(walk, best[number])
+            });
+        }
+        active = *open;
+        active.retain(|number| {
+            let (walk, cover) = (&walks[number], best[number]);
+            let matched = self.matching(walk.deepest_leaf(cover), walk.bits());
+            match matched {
+                Some((_, value)) => best[number] = value,
+                None => prefetch(self.leaf(cover)),
             }
-        }
-        for number in (0..open.len).map(|at| open.get(at)) {
-            let walk = &mut walks[number];
-            let address = u128::from(walk.address[0]) << 64 | u128::from(walk.address[1]);
-            walk.at.value = match self.matching(walk.deepest_leaf(), address) {
-                Some((_, value)) => value,
-                None => self.fall_back(walk, address),
-            };
-        }
+            matched.is_none()
+        });
+        active
+            .iter()
+            .for_each(|number| best[number] = self.fall_back(&walks[number], best[number]));
+        best
     }
 
-    #[inline(never)]
-    fn fall_back(&self, walk: &Walk, address: u128) -> u32 {
-        if walk.cover == 0 && walk.at.value != 0 {
-            return walk.at.value;
+    fn fall_back(&self, walk: &Walk, cover: u32) -> u32 {
+        let of_block = Shortcut(walk.block).cover();
+        if cover == 0 && of_block != 0 {
+            return of_block;
         }
         // If the cover fails too the address differs in skipped bits, but a prefix above may match.
-        let above = || self.lookup(walk.root as usize, address);
-        self.matching(walk.cover, address).or_else(above).map_or(0, |(_, value)| value)
+        let above = || self.lookup(walk.root as usize, walk.bits());
+        self.matching(cover, walk.bits()).or_else(above).map_or(0, |(_, value)| value)
     }
 }

@@ -84,7 +84,7 @@ impl PrefixWriter {
 
     fn refresh_shortcuts(&mut self, trie: &PrefixTrie, root: usize, changed: Prefix) {
         for block in Block::affected_by(root, changed) {
-            let shortcut = self.shortcut(trie, block).into();
+            let shortcut = self.shortcut(trie, block).0;
             self.shortcuts.set(block.own_key(), shortcut, &trie.shortcuts, &mut self.garbage);
         }
     }
@@ -102,20 +102,21 @@ impl PrefixWriter {
             // Only the last node above the block can hold a prefix that it takes.
             (below, cover) = (slot.below(), slot.cover());
         }
-        let (lone, inside) = if below.is_node() {
-            (None, Some(u128::from_ne_bytes(self.records[below.node_index()].sample)))
-        } else {
-            let prefix = trie.leaf(below.0).prefix();
-            (value_of(below.0), (below.0 != 0 && prefix.len > len).then_some(prefix.bits))
-        };
-        Shortcut {
-            value: lone.or_else(|| value_of(cover)).unwrap_or(0),
-            below: if inside.is_some_and(|bits| block.prefix.contains(bits)) {
-                below
-            } else {
-                Below(0)
-            },
+        let cover = value_of(cover).unwrap_or(0);
+        if below.is_node() {
+            let sample = u128::from_ne_bytes(self.records[below.node_index()].sample);
+            return match block.prefix.contains(sample) {
+                true => Shortcut::above(cover, below),
+                false => Shortcut::covered(cover),
+            };
         }
+        let leaf = trie.leaf(below.0);
+        let (lone, value) = (leaf.prefix(), leaf.value.load(Ordering::Relaxed));
+        if below.0 != 0 && lone.len > len && block.prefix.contains(lone.bits) {
+            return Shortcut::with_lone(cover, block, (lone, value))
+                .unwrap_or(Shortcut::above(cover, below));
+        }
+        Shortcut::covered(value_of(below.0).unwrap_or(cover))
     }
 
     /// Offers the prefixes that start at `from` or later, lowest first, until `visit` breaks.

@@ -2,11 +2,11 @@
 
 use std::net::IpAddr;
 
-use xtr_model::MacAddr;
+use xtr_model::{MacAddr, Sgt};
 
 use super::{TableError, TableWriter};
-use crate::tables::exact::Key;
-use crate::tables::{Address, Entry, Local, MAX_HOSTS, PortId, Settled, TableId, senders};
+use crate::tables::senders::Key;
+use crate::tables::{Address, Entry, Local, MAX_HOSTS, PortId, TableId};
 
 impl TableWriter {
     /// Adds a routed host on the `[[port]]` with this index, as its first packet would.
@@ -52,21 +52,19 @@ impl TableWriter {
     pub(crate) fn set_local(&mut self, table: TableId, address: Address, local: Local) {
         let old = self.entry(table, address);
         self.set_entry(table, address, Entry { local, ..old });
-        let (before, after) =
-            [old.local, local].map(|local| self.sender(table, address, local)).into();
-        let gone = before.filter(|(key, _)| after.is_none_or(|(same, _)| same != *key));
-        for (key, settled) in
-            gone.map(|(key, _)| (key, Settled::default())).into_iter().chain(after)
-        {
-            self.senders.set(key, settled.0.into(), &self.tables.senders, &mut self.garbage);
+        if let Some((key, _)) = self.sender(table, address, old.local) {
+            self.tables.senders.remove(key, old.local.0);
+        }
+        if let Some((key, group)) = self.sender(table, address, local) {
+            self.tables.senders.add(key, local.0, group);
         }
         if (1..MAX_HOSTS).contains(&old.local.index()) && old.local.index() != local.index() {
             self.host_ids.retire(old.local.index() as u32);
         }
     }
 
-    /// The senders' entry for `local`, if it has one.
-    fn sender(&self, table: TableId, address: Address, local: Local) -> Option<(Key<3>, Settled)> {
+    /// The key and group under which the lanes may find `local` as a sender.
+    fn sender(&self, table: TableId, address: Address, local: Local) -> Option<(Key, Sgt)> {
         // A watched index is out of range, as are the constants.
         let host = self.tables.hosts.get(local.0.checked_sub(1)? as usize)?;
         let port = self.tables.topology.port(host.port());
@@ -74,8 +72,8 @@ impl TableWriter {
             Address::Ip(_) => port.vrf == Some(table),
             Address::Mac(mac) => port.segment == table && mac == host.mac(),
         };
-        let key = senders::key(port.id, host.mac().to_bits(), address);
-        is_checked_by_lanes.then(|| (key, Settled::in_group(host.sgt())))
+        let key = Key::new(port.id, host.mac().to_bits(), address);
+        is_checked_by_lanes.then(|| (key, host.sgt()))
     }
 
     /// Makes the host's next packet be reported, or not.

@@ -24,9 +24,9 @@ use super::prefixes::PrefixWriter;
 use super::target_writer::TargetWriter;
 use super::{
     InterfaceId, MAX_FLOWS, MAX_HOSTS, MAX_MAPPINGS, MAX_TARGETS, Reachability, TableId, Tables,
-    Topology, senders,
+    Topology,
 };
-use crate::rcu::Garbage;
+use crate::rcu::{Garbage, InPlaceWriter};
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum TableError {
@@ -60,7 +60,6 @@ pub struct TableWriter {
     tables: Arc<Tables>,
     narrow: ExactWriter<1>,
     wide: ExactWriter<3>,
-    senders: ExactWriter<3>,
     prefixes: PrefixWriter,
     flows: FlowWriter,
     targets: TargetWriter,
@@ -73,15 +72,15 @@ pub struct TableWriter {
 impl TableWriter {
     /// Makes tables that hold what the configuration fixes: gateways, subnets and static mappings.
     pub fn new(config: &Config) -> Result<Self, TableError> {
-        let tables = Arc::new(Tables::new(Topology::new(config)));
+        let (template_writer, templates) = InPlaceWriter::new();
+        let tables = Arc::new(Tables::new(Topology::new(config), templates));
         let mut garbage = Garbage::default();
         let mut writer = Self {
             narrow: ExactWriter::new(&tables.narrow, SMALL_SLOTS, &mut garbage),
             wide: ExactWriter::new(&tables.wide, SMALL_SLOTS, &mut garbage),
-            senders: ExactWriter::new(&tables.senders, senders::MIN_SLOTS, &mut garbage),
             prefixes: PrefixWriter::new(&tables.prefixes),
             flows: FlowWriter::default(),
-            targets: TargetWriter::new(),
+            targets: TargetWriter::new(template_writer),
             host_ids: IdPool::new(MAX_HOSTS),
             tables: tables.clone(),
             garbage,
@@ -135,7 +134,6 @@ impl TableWriter {
         const SLOTS: usize = 1 << 18;
         self.narrow.advance(SLOTS, &self.tables.narrow, &mut self.garbage);
         self.wide.advance(SLOTS, &self.tables.wide, &mut self.garbage);
-        self.senders.advance(SLOTS, &self.tables.senders, &mut self.garbage);
         self.prefixes.tidy(&self.tables.prefixes, SLOTS);
     }
 

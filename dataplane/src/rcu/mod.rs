@@ -5,6 +5,8 @@
 //! `crossbeam-epoch` does the same, but makes readers run the destructors, which a worker must not.
 #![allow(unsafe_code)]
 
+mod in_place;
+
 use std::collections::VecDeque;
 use std::marker::PhantomData;
 use std::ptr;
@@ -12,6 +14,8 @@ use std::sync::atomic::{AtomicPtr, AtomicU64, Ordering, fence};
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 use crossbeam_utils::CachePadded;
+
+pub use self::in_place::{InPlace, InPlaceView, InPlaceWriter};
 
 const IDLE: u64 = u64::MAX;
 
