@@ -5,7 +5,8 @@
 //! never collide. Of two that do, the later has the place, and the other is looked up the long way.
 
 use std::net::IpAddr;
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use xtr_model::Sgt;
 use zerocopy::FromZeros;
@@ -48,64 +49,96 @@ impl Key {
     }
 }
 
-/// One for each host, under its index. It does not change while a reader can find it.
+/// A host's key and group, under its index. Where there is none, the first word is zero.
 #[derive(FromZeros)]
-#[repr(C, align(32))]
-struct Record {
-    words: [AtomicU64; 3],
+#[repr(C)]
+struct Record<Rest> {
+    first: AtomicU64,
+    rest: Rest,
     settled: AtomicU32,
 }
 
+impl<Rest> Record<Rest> {
+    fn set(&self, key: Key, group: Sgt) -> &Rest {
+        self.first.store(key.words[0], Relaxed);
+        self.settled.store(Settled::in_group(group).0, Relaxed);
+        &self.rest
+    }
+
+    #[inline(always)]
+    fn get(&self, key: Key, agrees: impl FnOnce(&Rest) -> bool) -> Option<Settled> {
+        (self.first.load(Relaxed) == key.words[0] && agrees(&self.rest))
+            .then(|| Settled(self.settled.load(Relaxed)))
+    }
+}
+
+/// Four to a cache line.
+type Narrow = Record<AtomicU32>;
+/// For an IPv6 host.
+type Wide = Record<[AtomicU64; 2]>;
+
 pub(super) struct Senders {
-    /// The index of a record. Record 0 matches no key.
+    /// The index of a record, which passes to another host only once no reader can have it.
     places: HugeArray<AtomicU32>,
-    records: HugeArray<Record>,
+    narrow: HugeArray<Narrow>,
+    wide: HugeArray<Wide>,
 }
 
 impl Senders {
     pub fn new() -> Self {
-        Self { places: HugeArray::new(PLACES), records: HugeArray::new(MAX_HOSTS) }
+        let (narrow, wide) = (HugeArray::new(MAX_HOSTS), HugeArray::new(MAX_HOSTS));
+        Self { places: HugeArray::new(PLACES), narrow, wide }
     }
 
     #[inline(always)]
     pub fn view(&self) -> SendersView<'_> {
         SendersView {
             places: self.places.first_chunk().expect("it is made this long"),
-            records: self.records.first_chunk().expect("it is made this long"),
+            narrow: self.narrow.first_chunk().expect("it is made this long"),
+            wide: self.wide.first_chunk().expect("it is made this long"),
         }
     }
 
     pub fn add(&self, key: Key, index: u32, group: Sgt) {
-        let record = &self.records[index as usize];
-        for (word, value) in record.words.iter().zip(key.words) {
-            word.store(value, Ordering::Relaxed);
+        if key.is_wide {
+            let [low, high] = self.wide[index as usize].set(key, group);
+            low.store(key.words[1], Relaxed);
+            high.store(key.words[2], Relaxed);
+        } else {
+            self.narrow[index as usize].set(key, group).store(key.words[1] as u32, Relaxed);
         }
-        record.settled.store(Settled::in_group(group).0, Ordering::Relaxed);
-        self.places[key.place].store(index, Ordering::Release);
+        self.places[key.place].store(index, Release);
     }
 
     pub fn remove(&self, key: Key, index: u32) {
-        if self.places[key.place].load(Ordering::Relaxed) == index {
-            self.places[key.place].store(0, Ordering::Release);
+        if self.places[key.place].load(Relaxed) == index {
+            self.places[key.place].store(0, Release);
         }
+        // Or it would be found again, should a host of the other width get its index and its place.
+        let at = index as usize;
+        (if key.is_wide { &self.wide[at].first } else { &self.narrow[at].first }).store(0, Relaxed);
     }
 }
 
 #[derive(Clone, Copy)]
 pub(super) struct SendersView<'t> {
     places: &'t [AtomicU32; PLACES],
-    records: &'t [Record; MAX_HOSTS],
+    narrow: &'t [Narrow; MAX_HOSTS],
+    wide: &'t [Wide; MAX_HOSTS],
 }
 
 impl SendersView<'_> {
     /// `None` says nothing: another host may have its place.
     #[inline(always)]
     pub fn get(self, key: Key) -> Option<Settled> {
-        let index = self.places[key.place].load(Ordering::Acquire);
-        let record = &self.records[index as usize % MAX_HOSTS];
-        let agrees = |word: usize| record.words[word].load(Ordering::Relaxed) == key.words[word];
-        (agrees(0) && agrees(1) && (!key.is_wide || agrees(2)))
-            .then(|| Settled(record.settled.load(Ordering::Relaxed)))
+        let index = self.places[key.place].load(Acquire) as usize % MAX_HOSTS;
+        if key.is_wide {
+            self.wide[index].get(key, |[low, high]| {
+                low.load(Relaxed) == key.words[1] && high.load(Relaxed) == key.words[2]
+            })
+        } else {
+            self.narrow[index].get(key, |rest| rest.load(Relaxed) == key.words[1] as u32)
+        }
     }
 }
 
@@ -122,5 +155,23 @@ impl Settled {
     #[inline(always)]
     pub fn group(self) -> Option<Sgt> {
         (self.0 != 0).then_some(Sgt(self.0 as u16))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_host_stays_gone_when_one_of_the_other_width_gets_its_index_and_its_place() {
+        let key = |address: IpAddr| Key::new(PortId(0), 2, address.into());
+        let (senders, gone) = (Senders::new(), key([10, 1, 0, 2].into()));
+        let mut all = (0..PLACES as u128).map(|number| key(number.to_be_bytes().into()));
+        let heir = all.find(|key| key.place == gone.place).unwrap();
+        senders.add(gone, 1, Sgt(10));
+        senders.remove(gone, 1);
+        senders.add(heir, 1, Sgt(20));
+        let group = |key| senders.view().get(key).and_then(Settled::group);
+        assert_eq!((group(gone), group(heir)), (None, Some(Sgt(20))));
     }
 }
