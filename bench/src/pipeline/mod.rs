@@ -26,6 +26,8 @@ const SECOND_WORKER: &str = "a second worker";
 
 const CHANGES_A_SECOND: u32 = 100_000;
 const SMALL: usize = 1000;
+/// Where a set happens to lie in physical memory moves the rate by a tenth, so the rounds take turns.
+const BUFFER_SETS: usize = 8;
 
 /// One scene, and the cell that its rate goes in.
 struct Case {
@@ -54,12 +56,13 @@ pub fn run(settings: &Settings) -> Result<Outcome> {
     let (turn, other_core) =
         (Duration::from_millis(settings.effort.pick(2, 25, 25)), settings.cores.tester);
     cpu::on_core(settings.cores.contender, || {
-        let (mut outcome, mut cases, mut drivers) =
-            (Outcome::default(), cases(sizes)?, [Driver::new(), Driver::new()]);
+        let (mut outcome, mut cases) = (Outcome::default(), cases(sizes)?);
+        let mut drivers: [_; BUFFER_SETS] = std::array::from_fn(|_| Driver::new());
         cases.iter().try_for_each(|case| drivers[0].verify(&case.scene))?;
         // Every case takes a short turn in each round, so that the machine's drift falls on all alike.
         for _ in 0..rounds {
             interrupt::check()?;
+            drivers.rotate_left(1);
             for case in &mut cases {
                 measure(case, turn, other_core, &mut drivers[0], &mut outcome)?;
             }
@@ -164,7 +167,7 @@ fn two_workers(
     traffic: &Traffic,
     turn: Duration,
     other_core: usize,
-    [driver, other]: &mut [Driver; 2],
+    [driver, other, ..]: &mut [Driver; BUFFER_SETS],
     outcome: &mut Outcome,
 ) -> Result<()> {
     // The two cores may differ, so "one worker" is the mean of each alone.
