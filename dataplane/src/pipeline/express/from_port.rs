@@ -8,7 +8,7 @@ use xtr_wire::tunnel::GroupTag;
 use super::found::{self, Found, Ingress};
 use super::frame::finish_checksums;
 use super::send::{self, Inner};
-use super::stages::{Bursts, Reach, send_each, send_rest};
+use super::stages::{Bursts, Reach, attempt, send_each, send_rest};
 use super::{Choice, Context, Frame, require};
 use crate::pipeline::Packet;
 use crate::pipeline::route::Routable;
@@ -106,7 +106,19 @@ fn lane<Ip: Routable, const TAGGED: bool, const BRIDGED: bool, const HANDOFF: bo
             .then(|| (at, frame.len()))
         });
     }
-    let walks = &mut *context.walks.borrow_mut();
+    let (walks, context) = (&mut *context.walks.borrow_mut(), *context);
+    let plain = attempt(
+        #[inline(always)]
+        move |frame, found| {
+            forward::<Ip, TAGGED, BRIDGED, HANDOFF, true>(&context, port_of(frame)?, frame, found)
+        },
+    );
+    let any = attempt(
+        #[inline(always)]
+        move |frame, found| {
+            forward::<Ip, TAGGED, BRIDGED, HANDOFF, false>(&context, port_of(frame)?, frame, found)
+        },
+    );
     Bursts::<_, FromPort>::run(&view, packets, |bursts| {
         let burst = found::look_up::<Ip, BRIDGED, HANDOFF>(
             view,
@@ -115,36 +127,11 @@ fn lane<Ip: Routable, const TAGGED: bool, const BRIDGED: bool, const HANDOFF: bo
             #[inline(always)]
             move |frame| Some((port_of(frame)?, ip_offset(TAGGED))),
         );
-        let context = *context;
-        let plain = send_each(
-            burst,
-            #[inline(always)]
-            move |frame, found| {
-                forward::<Ip, TAGGED, BRIDGED, HANDOFF, true>(
-                    &context,
-                    port_of(frame)?,
-                    frame,
-                    found,
-                )
-            },
-        );
+        let sent = send_each(burst, &plain);
         if !TAGGED {
-            context.counters.encapsulated(first_port.table).add(plain);
+            context.counters.encapsulated(first_port.table).add(sent);
         }
-        plain
-            + send_rest(
-                burst,
-                plain,
-                #[inline(always)]
-                move |frame, found| {
-                    forward::<Ip, TAGGED, BRIDGED, HANDOFF, false>(
-                        &context,
-                        port_of(frame)?,
-                        frame,
-                        found,
-                    )
-                },
-            )
+        if sent == burst.len() { sent } else { sent + send_rest(burst, &any) }
     })
 }
 

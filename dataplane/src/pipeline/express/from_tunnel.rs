@@ -11,7 +11,7 @@ use xtr_wire::udp::UdpHeader;
 
 use super::frame::finish_checksums;
 use super::send::{self, Inner};
-use super::stages::{Bursts, Reach, send_each};
+use super::stages::{Bursts, Reach, attempt, send_each};
 use super::{Choice, Context, Frame, fetch, require, transit};
 use crate::memory::prefetch;
 use crate::pipeline::route::Routable;
@@ -155,6 +155,12 @@ fn lane<Outer: IpHeader, const VXLAN: bool, Ip: Routable, const BRIDGED: bool>(
     if context.interface.has_unfinished_checksums() {
         finish_checksums::<Ip>(packets, |frame| tenant_packet::<Outer, VXLAN, Ip>(&context, frame));
     }
+    let send = attempt(
+        #[inline(always)]
+        move |frame, &found: &Option<_>| {
+            deliver::<Outer, VXLAN, Ip, BRIDGED>(&context, frame, found?)
+        },
+    );
     Bursts::<_, FromTunnel<Outer>>::run(&context.view, packets, |bursts| {
         let burst = fetch::take_and_survey::<Ip, BRIDGED, _>(
             context.view,
@@ -168,11 +174,7 @@ fn lane<Outer: IpHeader, const VXLAN: bool, Ip: Routable, const BRIDGED: bool>(
                 }
             },
         );
-        send_each(
-            burst,
-            #[inline(always)]
-            move |frame, &found| deliver::<Outer, VXLAN, Ip, BRIDGED>(&context, frame, found?),
-        )
+        send_each(burst, &send)
     })
 }
 

@@ -112,28 +112,34 @@ pub fn survey_some<Note>(
     }
 }
 
-/// As [`send_each`] for the frames that are left, after `sent` have gone.
+/// Gives a closure its type, so that a lane can make it once and not for each burst.
 #[inline(always)]
+pub fn attempt<Note, Attempt>(attempt: Attempt) -> Attempt
+where
+    Attempt: Fn(&mut Frame<'_>, &Note) -> Option<()>,
+{
+    attempt
+}
+
+/// As [`send_each`] for the frames that are left.
+#[inline(never)]
 pub fn send_rest<Note>(
     burst: &mut Burst<'_, Note>,
-    sent: usize,
-    mut any: impl FnMut(&mut Frame<'_>, &Note) -> Option<()>,
+    any: &impl Fn(&mut Frame<'_>, &Note) -> Option<()>,
 ) -> usize {
-    if sent == burst.len() {
-        return 0;
-    }
-    send_each(
-        burst,
+    let left = burst.iter_mut().filter(|(frame, _)| !frame.is_sent());
+    left.filter_map(
         #[inline(always)]
-        move |frame, note| if frame.is_sent() { None } else { any(frame, note) },
+        |(frame, note)| any(frame, note),
     )
+    .count()
 }
 
 /// Offers each frame to `attempt`, and returns how many it sent.
 #[inline(never)]
 pub fn send_each<Note>(
     burst: &mut Burst<'_, Note>,
-    mut attempt: impl FnMut(&mut Frame<'_>, &Note) -> Option<()>,
+    attempt: &impl Fn(&mut Frame<'_>, &Note) -> Option<()>,
 ) -> usize {
     let mut sent = burst.len();
     for (frame, note) in burst {

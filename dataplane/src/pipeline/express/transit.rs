@@ -58,7 +58,7 @@ fn lane<Outer: IpHeader, const VXLAN: bool, Ip: Routable>(
                 let entry = |table, at| frame.get::<Ip>(at).destination().entry(&view, table);
                 *found = locate(frame).map(|(table, _, at)| (table, entry(table, at)));
             });
-        send_each(burst, |frame, &found| pass_on::<Outer, VXLAN, Ip>(context, frame, found?))
+        send_each(burst, &|frame, &found| pass_on::<Outer, VXLAN, Ip>(context, frame, found?))
     })
 }
 
