@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail};
 use ipnet::IpNet;
 use xtr_dataplane::tables::TableWriter;
 use xtr_model::views::MappingSource;
@@ -12,13 +12,38 @@ use xtr_model::views::MappingSource;
 use super::scene::{Path, Scene, Traffic, mapping};
 use crate::cpu;
 
-/// Runs `measure` while the scene's mappings change. Fails if the writer could not keep the rate.
+/// A writer that loses its core for a moment spoils one turn, and one that is too slow all of them.
+const TRIES: usize = 5;
+
+/// Runs `measure` while the scene's mappings change. Fails if the writer cannot keep the rate.
 pub fn during(
     scene: &mut Scene,
     per_second: u32,
     core: usize,
-    measure: impl FnOnce(&Traffic) -> Result<f64>,
+    mut measure: impl FnMut(&Traffic) -> Result<f64>,
 ) -> Result<f64> {
+    first_that_keeps(per_second, || one_turn(scene, per_second, core, &mut measure))
+}
+
+/// `turn` gives its result, and how many changes a second the writer could make meanwhile.
+fn first_that_keeps(per_second: u32, mut turn: impl FnMut() -> Result<(f64, f64)>) -> Result<f64> {
+    let mut best = 0.0;
+    for _ in 0..TRIES {
+        let (result, capacity) = turn()?;
+        if capacity >= per_second.into() {
+            return Ok(result);
+        }
+        best = capacity.max(best);
+    }
+    bail!("the writer made at most {best:.0} changes a second in {TRIES} turns")
+}
+
+fn one_turn(
+    scene: &mut Scene,
+    per_second: u32,
+    core: usize,
+    measure: impl FnOnce(&Traffic) -> Result<f64>,
+) -> Result<(f64, f64)> {
     let Scene { traffic, writer, prefixes, changes } = scene;
     let (path, is_done, (ready, is_ready)) =
         (traffic.path, &AtomicBool::new(false), mpsc::channel());
@@ -45,12 +70,8 @@ pub fn during(
         is_done.store(true, Ordering::Relaxed);
         let outcome: Result<_> = writing.join().expect("it returns its errors");
         let (made, busy) = outcome?;
-        let capacity = made as f64 / busy.as_secs_f64();
-        ensure!(
-            cfg!(debug_assertions) || made == 0 || capacity >= per_second.into(),
-            "the writer made only {capacity:.0} changes a second"
-        );
-        rate
+        let is_telling = !cfg!(debug_assertions) && made > 0;
+        Ok((rate?, if is_telling { made as f64 / busy.as_secs_f64() } else { f64::INFINITY }))
     })
 }
 
@@ -81,4 +102,17 @@ fn elsewhere(prefix: IpNet) -> IpNet {
         std::net::IpAddr::V6(address) => (address.to_bits() ^ 1 << 127).to_be_bytes().into(),
     };
     IpNet::new_assert(address, prefix.prefix_len())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_turn_in_which_the_writer_fell_behind_is_taken_again_but_not_for_ever() {
+        let mut turns = [(1.0, 97.0), (2.0, 100.0)].into_iter();
+        assert_eq!(first_that_keeps(100, || Ok(turns.next().unwrap())).unwrap(), 2.0);
+        let error = first_that_keeps(100, || Ok((1.0, 97.0))).unwrap_err();
+        assert_eq!(error.to_string(), "the writer made at most 97 changes a second in 5 turns");
+    }
 }
