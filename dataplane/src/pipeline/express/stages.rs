@@ -19,6 +19,9 @@ const SHORT_BURST: usize = 32;
 /// By how many packets the fetching of headers is ahead.
 const LEAD: usize = 16;
 
+// Selections and walks name a burst's frames by their places, and would wrap around in silence.
+const _: () = assert!(BATCH <= Selection::CAPACITY);
+
 /// Fresh frames, each with a note of what has been looked up for it.
 pub type Burst<'p, Note> = [(Frame<'p>, Note)];
 

@@ -55,7 +55,7 @@ impl Block {
 ///
 /// It has the value of the longest prefix that covers the block, if the block takes it. Beside that
 /// it has either the part of the trie with the block's longer prefixes, or the only such prefix.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub(super) struct Shortcut(pub u64);
 
 impl Shortcut {
