@@ -52,25 +52,25 @@ impl Ipv4Header {
         self.checksum = checksum::finish(checksum::sum(self.as_bytes()) + options_sum);
     }
 
-    /// A header for [`Self::fill_from`]: its checksum field holds the sum of what never changes.
+    /// A header for [`Self::fill_from`]: its checksum field holds the sum of all but the first word
+    /// and the TTL.
     pub fn template(source: Ipv4Addr, destination: Ipv4Addr, protocol: u8) -> Self {
         let mut header = Self::new(source, destination, protocol, 0, 0);
-        header.total_len = U16::ZERO;
         header.checksum = [0, 0];
-        header.checksum = checksum::fold(checksum::sum(header.as_bytes())).to_ne_bytes();
+        header.checksum = checksum::fold(checksum::sum(&header.as_bytes()[4..])).to_ne_bytes();
         header
     }
 
     /// Completes a copy of `template` for one packet.
     #[inline(always)]
     pub fn fill_from(&mut self, template: &Self, payload_len: usize, ttl: u8, traffic_class: u8) {
-        let total_len = (Self::LEN + payload_len) as u16;
-        self.traffic_class = traffic_class;
-        self.total_len = total_len.into();
+        let start = (u32::from(traffic_class) << 16) + (u32::from(PLAIN_HEADER) << 24);
+        let first_word = (start + (Self::LEN + payload_len) as u32).to_be();
+        self.as_mut_bytes()[..4].copy_from_slice(&first_word.to_ne_bytes());
         self.ttl = ttl;
-        let changes =
-            u32::from(total_len.to_be()) + u32::from(u16::from_ne_bytes([ttl, traffic_class]));
-        self.checksum = finish(u32::from(u16::from_ne_bytes(template.checksum)) + changes);
+        let [fixed, ttl] = [template.checksum, [ttl, 0]].map(u16::from_ne_bytes).map(u32::from);
+        let (sum, carried) = first_word.overflowing_add(fixed + ttl);
+        self.checksum = finish(sum + u32::from(carried));
     }
 }
 

@@ -57,6 +57,24 @@ fn read_every_way<Ip: IpHeader>(bytes: &[u8]) {
     assert_eq!(sum(&clamped), sum(packet), "a checksum stays as right or wrong as it was");
 }
 
+#[test]
+fn a_filled_template_is_the_header_that_etherparse_builds_at_every_length() {
+    let (from, to) = ([198, 18, 0, 1], [203, 0, 113, 250]);
+    let template = Ipv4Header::template(from.into(), to.into(), ip::protocol::UDP);
+    for (ttl, class) in [(0, 0), (63, 0xb8), (255, 255)] {
+        for len in 0..=u16::MAX - 20 {
+            let mut ours = template;
+            ours.fill_from(&template, len.into(), ttl, class);
+            let mut theirs =
+                etherparse::Ipv4Header::new(len, ttl, etherparse::IpNumber::UDP, from, to).unwrap();
+            theirs.dscp = (class >> 2).try_into().unwrap();
+            theirs.ecn = (class & 3).try_into().unwrap();
+            theirs.header_checksum = theirs.calc_header_checksum();
+            assert_eq!(ours.as_bytes(), &theirs.to_bytes()[..], "{len}");
+        }
+    }
+}
+
 proptest! {
     #![proptest_config(crate::seeded(1000))]
 
