@@ -11,17 +11,20 @@ pub const HEADROOM: usize = 256;
 
 /// Owns its buffer: a packet is moved from stage to stage and never cloned.
 #[derive(Debug)]
+#[repr(C)] // With the state first, a packet's address is also that of its state.
 pub struct Packet<'m> {
-    pub(super) buffer: &'m mut [u8],
     pub(super) state: State,
+    pub(super) buffer: &'m mut [u8],
 }
 
+/// The span and the start of the verdict lie together, so that one store can send a packet.
 #[derive(Debug)]
+#[repr(C)]
 pub(super) struct State {
-    pub start: u16,
     pub end: u16,
-    pub origin: Origin,
+    pub start: u16,
     pub verdict: Verdict,
+    pub origin: Origin,
 }
 
 /// What a packet's bytes are, and so where the pipeline takes it up.

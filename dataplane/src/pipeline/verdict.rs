@@ -6,7 +6,8 @@ use super::{Oversize, Sender};
 use crate::tables::InterfaceId;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[repr(u8)]
+// A narrower tag would leave a gap before the interface, and so take a store of its own.
+#[repr(u16)]
 pub enum Verdict {
     /// It has not been through the pipeline.
     Undecided,

@@ -47,7 +47,7 @@ impl<'g, T, const N: usize> InPlaceView<'g, T, N> {
     /// Any index will do.
     #[inline(always)]
     pub fn prefetch(self, index: usize) {
-        prefetch(&self.0[index % N]);
+        prefetch(self.0.as_ptr().wrapping_add(index));
     }
 }
 
@@ -95,10 +95,8 @@ impl<T: FromZeros + Copy> InPlaceWriter<T> {
 
 #[cfg(test)]
 mod tests {
-    use std::time::{Duration, Instant};
-
     use super::*;
-    use crate::rcu::Reader;
+    use crate::rcu::{Reader, wait_for_readers};
 
     #[test]
     fn a_value_stays_as_it_was_for_its_reader_and_the_last_one_set_follows_it() {
@@ -115,12 +113,10 @@ mod tests {
         assert_eq!((view.get(0), view.get(4)), (None, None));
         drop(guard);
 
-        // Other tests' readers may be in the middle of a batch.
-        let deadline = Instant::now() + Duration::from_secs(30);
-        while shared.view(&reader.pin()).get(1).is_none() {
-            assert!(Instant::now() < deadline, "never replaced");
+        wait_for_readers(|| {
             writer.reclaim();
-        }
+            shared.view(&reader.pin()).get(1).is_some()
+        });
         assert_eq!(shared.view(&reader.pin()).get(1), Some(&30));
     }
 }

@@ -138,6 +138,16 @@ impl<T> Drop for Shared<T> {
     }
 }
 
+/// Repeats `attempt` until it succeeds. Other tests' readers may be in the middle of a batch.
+#[cfg(test)]
+#[track_caller]
+pub fn wait_for_readers(mut attempt: impl FnMut() -> bool) {
+    let started = std::time::Instant::now();
+    while !attempt() {
+        assert!(started.elapsed().as_secs() < 30, "no grace period passed");
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -157,11 +167,9 @@ mod tests {
         assert_eq!((*seen, alive.strong_count()), (1, 1));
         drop(guard);
 
-        // Other tests' readers may be in the middle of a batch.
-        let deadline = std::time::Instant::now() + std::time::Duration::from_secs(30);
-        while alive.strong_count() > 0 {
-            assert!(std::time::Instant::now() < deadline, "never freed");
+        wait_for_readers(|| {
             garbage.expire(drop);
-        }
+            alive.strong_count() == 0
+        });
     }
 }

@@ -178,12 +178,7 @@ impl<'g> View<'g> {
             return settled;
         }
         std::hint::cold_path();
-        let entry = match address {
-            Address::Ip(IpAddr::V4(address)) => address.entry(self, table),
-            Address::Ip(IpAddr::V6(address)) => address.entry(self, table),
-            Address::Mac(mac) => mac.entry(self, table),
-        };
-        match self.settled_host(entry.local, port, ethernet.source) {
+        match self.settled_host(self.entry(table, address).local, port, ethernet.source) {
             Some(host) => Settled::in_group(host.sgt()),
             None => Settled::default(),
         }
@@ -219,10 +214,12 @@ impl<'g> View<'g> {
     }
 
     /// The exact entry only.
-    pub fn entry(&self, table: TableId, address: IpAddr) -> Entry {
-        match address {
-            IpAddr::V4(address) => address.entry(self, table),
-            IpAddr::V6(address) => address.entry(self, table),
+    #[inline(always)]
+    pub fn entry(&self, table: TableId, address: impl Into<Address>) -> Entry {
+        match address.into() {
+            Address::Ip(IpAddr::V4(address)) => address.entry(self, table),
+            Address::Ip(IpAddr::V6(address)) => address.entry(self, table),
+            Address::Mac(mac) => mac.entry(self, table),
         }
     }
 

@@ -3,8 +3,8 @@
 use xtr_model::MacAddr;
 use xtr_wire::ethernet::EthernetHeader;
 
-use super::Frame;
 use super::stages::{Burst, Bursts, Reach, survey};
+use super::{Context, Frame};
 use crate::pipeline::route::Routable;
 use crate::tables::{Lookup, TableId, View};
 
@@ -29,23 +29,24 @@ pub fn entry<Ip: Routable, const BRIDGED: bool>(
 
 /// Takes the next burst and surveys it with `look`, which looks up what `locate` names.
 #[inline(always)]
-pub fn take_and_survey<'b, 'p, Ip: Routable, const BRIDGED: bool, Note: Default>(
-    view: View<'_>,
+pub fn take_and_survey<'b, 'c, 'p, Ip: Routable, const BRIDGED: bool, Note: Default>(
+    context: &Context<'c>,
     bursts: &'b mut Bursts<'p, '_, Note, impl Reach>,
-    locate: impl Fn(&Frame<'_>) -> Option<(TableId, usize, usize)>,
-    look: impl FnMut(&Frame<'_>, usize, &mut Note),
+    locate: impl Fn(&Context<'c>, &Frame<'_>) -> Option<(TableId, usize, usize)>,
+    look: impl FnMut(&Context<'c>, &Frame<'_>, usize, &mut Note),
 ) -> &'b mut Burst<'p, Note> {
-    if !is_needed::<Ip, BRIDGED>(&view) {
-        return bursts.take(look);
+    if !is_needed::<Ip, BRIDGED>(&context.view) {
+        return bursts.take(context, look);
     }
     let burst = bursts.take(
+        context,
         #[inline(always)]
-        move |frame, _, _| {
-            if let Some(places) = locate(frame) {
-                entry::<Ip, BRIDGED>(&view, frame, places);
+        move |context, frame, _, _| {
+            if let Some(places) = locate(context, frame) {
+                entry::<Ip, BRIDGED>(&context.view, frame, places);
             }
         },
     );
-    survey(burst, look);
+    survey(burst, context, look);
     burst
 }

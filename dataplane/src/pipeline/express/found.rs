@@ -53,66 +53,77 @@ impl Ingress {
 /// What the tables say of a frame's addresses.
 #[derive(Clone, Copy, Default)]
 pub struct Found {
-    /// The destination's exact entry, or else the route of its longest prefix.
-    pub entry: Entry,
+    /// An [`Entry`], whose halves would each take a store.
+    entry: u64,
     pub sender: Settled,
 }
 
 impl Found {
+    /// The destination's exact entry, or else the route of its longest prefix.
+    #[inline(always)]
+    pub fn entry(&self) -> Entry {
+        self.entry.into()
+    }
+
     #[inline(always)]
     fn aim(&mut self, view: &View<'_>, entry: Entry) {
-        self.entry = entry;
+        self.entry = entry.into();
         view.prefetch_template(entry.route);
     }
 }
 
-/// Takes the next burst and fills in its notes. `locate` gives a frame's port, and where its IP
-/// header is.
-#[inline(always)]
-pub fn look_up<'b, 'p, Ip: Routable, const BRIDGED: bool, const HANDOFF: bool>(
-    view: View<'_>,
-    bursts: &'b mut Bursts<'p, '_, Found, impl Reach>,
-    walks: &mut Walks,
-    locate: impl Fn(&Frame<'_>) -> Option<(Ingress, usize)> + Copy,
-) -> &'b mut Burst<'p, Found> {
-    let lookups = Lookups::<Ip, _, BRIDGED, HANDOFF> { view, locate, ip: PhantomData };
-    let burst = if !BRIDGED && Ip::Address::is_table_mostly_missed(&view) {
-        lookups.among_many_prefixes(bursts, walks)
-    } else if fetch::is_needed::<Ip, BRIDGED>(&view) {
-        lookups.among_many_entries(bursts, walks)
-    } else {
-        lookups.among_few(bursts, walks)
-    };
-    if !BRIDGED {
-        view.resolve(walks, Ip::IS_V6, |at, route| {
-            burst[at].1.aim(&view, Entry { route, local: Local::NONE })
-        });
-    }
-    burst
-}
-
 /// The same lookups in three orders, each the fastest for some size of tables.
-#[derive(Clone, Copy)]
-struct Lookups<'v, Ip, Locate, const BRIDGED: bool, const HANDOFF: bool> {
+pub struct Lookups<'v, Ip, Locate, const BRIDGED: bool, const HANDOFF: bool> {
     view: View<'v>,
     locate: Locate,
     ip: PhantomData<Ip>,
 }
 
-impl<Ip, Locate, const BRIDGED: bool, const HANDOFF: bool> Lookups<'_, Ip, Locate, BRIDGED, HANDOFF>
+impl<'v, Ip, Locate, const BRIDGED: bool, const HANDOFF: bool>
+    Lookups<'v, Ip, Locate, BRIDGED, HANDOFF>
 where
     Ip: Routable,
-    Locate: Fn(&Frame<'_>) -> Option<(Ingress, usize)> + Copy,
+    Locate: Fn(&Frame<'_>) -> Option<(Ingress, usize)>,
 {
+    /// `locate` gives a frame's port, and where its IP header is.
+    #[inline(always)]
+    pub fn new(view: View<'v>, locate: Locate) -> Self {
+        Self { view, locate, ip: PhantomData }
+    }
+
+    /// Takes the next burst and fills in its notes.
+    #[inline(always)]
+    pub fn take<'b, 'p>(
+        &self,
+        bursts: &'b mut Bursts<'p, '_, Found, impl Reach>,
+        walks: &mut Walks,
+    ) -> &'b mut Burst<'p, Found> {
+        let view = &self.view;
+        let burst = if !BRIDGED && Ip::Address::is_table_mostly_missed(view) {
+            self.among_many_prefixes(bursts, walks)
+        } else if fetch::is_needed::<Ip, BRIDGED>(view) {
+            self.among_many_entries(bursts, walks)
+        } else {
+            self.among_few(bursts, walks)
+        };
+        if !BRIDGED {
+            view.resolve(walks, Ip::IS_V6, |at, route| {
+                burst[at].1.aim(view, Entry { route, local: Local::NONE })
+            });
+        }
+        burst
+    }
+
     #[inline(always)]
     fn among_few<'b, 'p>(
-        self,
+        &self,
         bursts: &'b mut Bursts<'p, '_, Found, impl Reach>,
         walks: &mut Walks,
     ) -> &'b mut Burst<'p, Found> {
         let burst = bursts.take(
+            self,
             #[inline(always)]
-            move |frame, place, found| self.find_destination(frame, place, found, walks),
+            move |this, frame, place, found| this.find_destination(frame, place, found, walks),
         );
         self.find_senders(burst);
         burst
@@ -120,22 +131,24 @@ where
 
     #[inline(always)]
     fn among_many_entries<'b, 'p>(
-        self,
+        &self,
         bursts: &'b mut Bursts<'p, '_, Found, impl Reach>,
         walks: &mut Walks,
     ) -> &'b mut Burst<'p, Found> {
         let burst = bursts.take(
+            self,
             #[inline(always)]
-            move |frame, _, found| {
-                let Some((port, at)) = (self.locate)(frame) else { return };
-                fetch::entry::<Ip, BRIDGED>(&self.view, frame, (port.table, 0, at));
-                self.find_sender(frame, found);
+            |this, frame, _, found| {
+                let Some((port, at)) = (this.locate)(frame) else { return };
+                fetch::entry::<Ip, BRIDGED>(&this.view, frame, (port.table, 0, at));
+                this.find_sender(frame, found);
             },
         );
         survey(
             burst,
+            self,
             #[inline(always)]
-            move |frame, place, found| self.find_destination(frame, place, found, walks),
+            move |this, frame, place, found| this.find_destination(frame, place, found, walks),
         );
         burst
     }
@@ -143,20 +156,21 @@ where
     /// Most destinations have no exact entry, and a filter sends those straight to the prefixes.
     #[inline(always)]
     fn among_many_prefixes<'b, 'p>(
-        self,
+        &self,
         bursts: &'b mut Bursts<'p, '_, Found, impl Reach>,
         walks: &mut Walks,
     ) -> &'b mut Burst<'p, Found> {
         let mut likely = Selection::EMPTY;
         let (started, chosen) = (&mut *walks, &mut likely);
         let burst = bursts.take(
+            self,
             #[inline(always)]
-            move |frame, place, _| {
-                let Some((table, address)) = self.destination_of(frame) else { return };
-                let may_have_entry = address.may_have_entry(&self.view, table);
+            move |this, frame, place, _| {
+                let Some((table, address)) = this.destination_of(frame) else { return };
+                let may_have_entry = address.may_have_entry(&this.view, table);
                 chosen.push_if(place, may_have_entry);
                 if is_routable(address.into()) {
-                    self.view.start_walk(started, (place, !may_have_entry), table, address.into());
+                    this.view.start_walk(started, (place, !may_have_entry), table, address.into());
                 }
             },
         );
@@ -178,11 +192,12 @@ where
     }
 
     #[inline(always)]
-    fn find_senders(self, burst: &mut Burst<'_, Found>) {
+    fn find_senders(&self, burst: &mut Burst<'_, Found>) {
         survey(
             burst,
+            self,
             #[inline(always)]
-            move |frame, _, found| self.find_sender(frame, found),
+            |this, frame, _, found| this.find_sender(frame, found),
         );
     }
 

@@ -35,8 +35,8 @@ impl<'p> Frame<'p> {
     /// `None` unless the packet is as it arrived.
     #[inline(always)]
     pub fn of(Packet { buffer, state }: &'p mut Packet<'_>) -> Option<Self> {
-        require(matches!(state.verdict, Verdict::Undecided))?;
-        require(usize::from(state.start) == HEADROOM)?;
+        let is_undecided = matches!(state.verdict, Verdict::Undecided);
+        require(is_undecided & (usize::from(state.start) == HEADROOM))?;
         Some(Self { bytes: buffer.get_mut(HEADROOM - FRONT..)?.first_chunk_mut()?, state })
     }
 
@@ -92,7 +92,8 @@ impl<'p> Frame<'p> {
     pub fn plain_len<Ip: IpHeader>(&self, at: usize, end: usize) -> Option<usize> {
         let ip = self.get::<Ip>(at);
         let len = ip.plain_len()?;
-        require(at + len <= end)?;
+        // As offsets in the buffer, which is how a packet keeps its end.
+        require(HEADROOM + at + len <= HEADROOM.wrapping_add(end))?;
         require(!(Ip::IS_V6 && ip.next_protocol() == protocol::ICMPV6))?;
         Some(len)
     }

@@ -5,10 +5,10 @@ use xtr_wire::ethernet::{EthernetHeader, VlanTag, ether_type};
 use xtr_wire::ip::{Ipv4Header, Ipv6Header, is_routable};
 use xtr_wire::tunnel::GroupTag;
 
-use super::found::{self, Found, Ingress};
+use super::found::{Found, Ingress, Lookups};
 use super::frame::finish_checksums;
 use super::send::{self, Inner};
-use super::stages::{Bursts, Reach, attempt, send_each, send_rest};
+use super::stages::{Bursts, Reach, attempt, send_each};
 use super::{Choice, Context, Frame, require};
 use crate::pipeline::Packet;
 use crate::pipeline::route::Routable;
@@ -116,22 +116,24 @@ fn lane<Ip: Routable, const TAGGED: bool, const BRIDGED: bool, const HANDOFF: bo
     let any = attempt(
         #[inline(always)]
         move |frame, found| {
+            if frame.is_sent() {
+                return Some(());
+            }
             forward::<Ip, TAGGED, BRIDGED, HANDOFF, false>(&context, port_of(frame)?, frame, found)
         },
     );
+    let lookups = Lookups::<Ip, _, BRIDGED, HANDOFF>::new(
+        view,
+        #[inline(always)]
+        move |frame: &Frame<'_>| Some((port_of(frame)?, ip_offset(TAGGED))),
+    );
     Bursts::<_, FromPort>::run(&view, packets, |bursts| {
-        let burst = found::look_up::<Ip, BRIDGED, HANDOFF>(
-            view,
-            bursts,
-            walks,
-            #[inline(always)]
-            move |frame| Some((port_of(frame)?, ip_offset(TAGGED))),
-        );
+        let burst = lookups.take(bursts, walks);
         let sent = send_each(burst, &plain);
         if !TAGGED {
             context.counters.encapsulated(first_port.table).add(sent);
         }
-        if sent == burst.len() { sent } else { sent + send_rest(burst, &any) }
+        if sent == burst.len() { sent } else { send_each(burst, &any) }
     })
 }
 
@@ -149,7 +151,7 @@ fn forward<
     found: &Found,
 ) -> Option<()> {
     let (view, at) = (&context.view, ip_offset(TAGGED));
-    let template = if PLAIN { Some(view.remote_template(found.entry)?) } else { None };
+    let template = if PLAIN { Some(view.remote_template(found.entry())?) } else { None };
     let (ethernet, ip) = (frame.get::<EthernetHeader>(0), frame.get::<Ip>(at));
     require(carried::<TAGGED>(frame) == Ip::ETHER_TYPE)?;
     require((ethernet.destination_bits() << 16 == port.own_mac) != BRIDGED)?;
@@ -179,12 +181,12 @@ fn forward<
         }
         return Some(());
     }
-    if let Some(target) = view.remote_target(found.entry) {
+    if let Some(target) = view.remote_target(found.entry()) {
         send::to_target::<Ip, BRIDGED>(context, frame, inner, None, target)?;
         context.counters.encapsulated(port.table).add(1);
         return Some(());
     }
-    let host = view.host(found.entry.local)?;
+    let host = view.host(found.entry().local)?;
     require(!(BRIDGED && host.port() == port.id))?;
     send::to_host::<Ip, BRIDGED>(context, frame, inner, None, host)
 }

@@ -163,13 +163,13 @@ fn lane<Outer: IpHeader, const VXLAN: bool, Ip: Routable, const BRIDGED: bool>(
     );
     Bursts::<_, FromTunnel<Outer>>::run(&context.view, packets, |bursts| {
         let burst = fetch::take_and_survey::<Ip, BRIDGED, _>(
-            context.view,
+            &context,
             bursts,
             #[inline(always)]
-            move |frame| locate::<Outer, VXLAN>(&context, frame),
+            |context, frame| locate::<Outer, VXLAN>(context, frame),
             #[inline(always)]
-            move |frame, _, found| {
-                if let Some(looked_up) = look_up::<Outer, VXLAN, Ip, BRIDGED>(&context, frame) {
+            |context, frame, _, found| {
+                if let Some(looked_up) = look_up::<Outer, VXLAN, Ip, BRIDGED>(context, frame) {
                     *found = Some(looked_up);
                 }
             },

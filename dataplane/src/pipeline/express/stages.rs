@@ -66,39 +66,54 @@ impl<'p, 'm, Note: Default, Lane: Reach> Bursts<'p, 'm, Note, Lane> {
 
     /// The next burst, after a first [`survey`].
     #[inline(never)]
-    pub fn take(
+    pub fn take<Tables>(
         &mut self,
-        mut look: impl FnMut(&Frame<'_>, usize, &mut Note),
+        tables: &Tables,
+        mut look: impl FnMut(&Tables, &Frame<'_>, usize, &mut Note),
     ) -> &mut Burst<'p, Note> {
         let mut rest = std::mem::take(&mut self.rest);
-        let left = rest.len().saturating_sub(self.burst_len);
         self.burst.clear();
-        while rest.len() > left
-            && let Some(packet) = rest.split_off_first_mut()
-        {
-            match rest.get(LEAD - 1) {
+        // Unlike a push for each frame, this keeps the length in a register and needs no check.
+        self.burst.extend((0..self.burst_len.min(BATCH)).map_while(
+            #[inline(always)]
+            |place| {
+                let (frame, mut note) = (Self::next_fresh(&mut rest)?, Note::default());
+                look(tables, &frame, place, &mut note);
+                Some((frame, note))
+            },
+        ));
+        self.rest = rest;
+        &mut self.burst
+    }
+
+    /// Passes over packets that are decided already, or that no lane can take.
+    #[inline(always)]
+    fn next_fresh(rest: &mut &'p mut [Packet<'m>]) -> Option<Frame<'p>> {
+        loop {
+            match rest.get(LEAD) {
                 Some(later) => Self::fetch(later),
                 None => std::hint::cold_path(),
             }
-            if let Some(frame) = Frame::of(packet) {
-                let mut note = Note::default();
-                look(&frame, self.burst.len(), &mut note);
-                self.burst.push((frame, note));
+            if let Some(frame) = Frame::of(rest.split_off_first_mut()?) {
+                return Some(frame);
             }
+            std::hint::cold_path();
         }
-        self.rest = rest;
-        &mut self.burst
     }
 }
 
 /// Lets `look` fill in each frame's note, given its place. The frames are not checked yet.
+///
+/// `tables` come as an argument so that the loop knows that they cannot change. A closure would
+/// have to hold a copy, made for each burst.
 #[inline(never)]
-pub fn survey<Note>(
+pub fn survey<Tables, Note>(
     burst: &mut Burst<'_, Note>,
-    mut look: impl FnMut(&Frame<'_>, usize, &mut Note),
+    tables: &Tables,
+    mut look: impl FnMut(&Tables, &Frame<'_>, usize, &mut Note),
 ) {
     for (place, (frame, note)) in burst.iter_mut().enumerate() {
-        look(frame, place, note);
+        look(tables, frame, place, note);
     }
 }
 
@@ -122,20 +137,6 @@ where
     Attempt: Fn(&mut Frame<'_>, &Note) -> Option<()>,
 {
     attempt
-}
-
-/// As [`send_each`] for the frames that are left.
-#[inline(never)]
-pub fn send_rest<Note>(
-    burst: &mut Burst<'_, Note>,
-    any: &impl Fn(&mut Frame<'_>, &Note) -> Option<()>,
-) -> usize {
-    let left = burst.iter_mut().filter(|(frame, _)| !frame.is_sent());
-    left.filter_map(
-        #[inline(always)]
-        |(frame, note)| any(frame, note),
-    )
-    .count()
 }
 
 /// Offers each frame to `attempt`, and returns how many it sent.

@@ -51,13 +51,18 @@ fn lane<Outer: IpHeader, const VXLAN: bool, Ip: Routable>(
     if context.interface.has_unfinished_checksums() {
         finish_checksums::<Ip>(packets, |frame| tenant_packet::<Outer, VXLAN, Ip>(context, frame));
     }
-    let (view, locate) = (context.view, |frame: &Frame<'_>| locate::<Outer, VXLAN>(context, frame));
-    Bursts::<_, FromTunnel<Outer>>::run(&view, packets, |bursts| {
-        let burst =
-            fetch::take_and_survey::<Ip, false, _>(view, bursts, locate, |frame, _, found| {
-                let entry = |table, at| frame.get::<Ip>(at).destination().entry(&view, table);
-                *found = locate(frame).map(|(table, _, at)| (table, entry(table, at)));
-            });
+    let locate = locate::<Outer, VXLAN>;
+    Bursts::<_, FromTunnel<Outer>>::run(&context.view, packets, |bursts| {
+        let burst = fetch::take_and_survey::<Ip, false, _>(
+            context,
+            bursts,
+            locate,
+            |context, frame, _, found| {
+                let entry =
+                    |table, at| frame.get::<Ip>(at).destination().entry(&context.view, table);
+                *found = locate(context, frame).map(|(table, _, at)| (table, entry(table, at)));
+            },
+        );
         send_each(burst, &|frame, &found| pass_on::<Outer, VXLAN, Ip>(context, frame, found?))
     })
 }

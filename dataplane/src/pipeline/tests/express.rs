@@ -1,7 +1,6 @@
 //! The express lanes must do exactly what the general path does, and neither may allocate.
 
 use std::net::{Ipv4Addr, Ipv6Addr};
-use std::time::Instant;
 
 use ipnet::IpNet;
 use rand::rngs::SmallRng;
@@ -12,6 +11,7 @@ use xtr_model::{Eid, Iid, Locator, Mapping};
 
 use super::*;
 use crate::pipeline::observe::Purpose;
+use crate::rcu::wait_for_readers;
 use crate::tables::{Lookup, TableId};
 
 const RULES: &str = "policy.rule = [{ from = 10, ports = [22], action = 'deny' }, { to = 10, protocol = 'udp', action = 'permit' }]\n";
@@ -248,17 +248,15 @@ fn a_lane_follows_each_change_of_the_next_hop_at_once_and_then_has_a_template_ag
         let guard = reader.pin();
         let view = tables.view(&guard);
         let table = view.topology.table_of_iid(Iid(100)).unwrap();
-        view.remote_template(view.entry(table, [10, 3, 0, 7].into())).is_some()
+        view.remote_template(view.entry(table, [10, 3, 0, 7])).is_some()
     };
     for neighbor in [7, 8] {
         writer.set_reachability(peer, by_way_of(neighbor, peer, 1500));
         assert_eq!(run(&mut pipeline, ACCESS, &frame).1[..6], mac(neighbor));
-        // Other tests' readers may be in the middle of a batch.
-        let deadline = Instant::now() + Duration::from_secs(30);
-        while !has_template() {
-            assert!(Instant::now() < deadline, "it never came back");
+        wait_for_readers(|| {
             writer.commit();
-        }
+            has_template()
+        });
         assert_eq!(run(&mut pipeline, ACCESS, &frame).1[..6], mac(neighbor));
     }
     writer.set_reachability(peer, Reachability::NoRoute);
