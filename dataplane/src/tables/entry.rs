@@ -17,7 +17,6 @@ const _: () = assert!(MAX_TARGETS <= WATCHED as usize && MAX_HOSTS < Local::AWAY
 /// What is known of one address. One lookup serves as both FIB and map-cache, and since each has
 /// its own half, a local host wins over a mapping in whichever order the two arrive.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[repr(C, align(8))]
 pub struct Entry {
     pub route: Route,
     pub local: Local,

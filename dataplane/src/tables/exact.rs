@@ -127,17 +127,15 @@ impl<'t, const WORDS: usize> ExactView<'t, WORDS> {
     #[inline(always)]
     pub fn get_from(&self, start: usize, key: Key<WORDS>) -> u64 {
         // The first probe stands apart, which keeps the loop's variables out of the common case.
-        // Not through `holds`, from which the compiler would forget that a hit is the likely case.
         let slot = self.slots.at(start);
-        let first = slot.key[0].load(Ordering::Acquire);
-        if first == key[0] && slot.agrees(&key, 1) && slot.agrees(&key, 2) {
-            return slot.value.load(Ordering::Acquire);
+        match slot.holds(key) {
+            Some(true) => slot.value.load(Ordering::Acquire),
+            None => 0,
+            Some(false) => {
+                std::hint::cold_path();
+                self.search(key, start, 1).map_or(0, |slot| slot.value.load(Ordering::Acquire))
+            }
         }
-        std::hint::cold_path();
-        if first == 0 {
-            return 0;
-        }
-        self.search(key, start, 1).map_or(0, |slot| slot.value.load(Ordering::Acquire))
     }
 
     /// The key's slot, or else the free one where it would go. There always is one.

@@ -14,12 +14,11 @@ impl Selection {
     /// The numbers of the choices that are true.
     #[inline(always)]
     pub fn of(choices: impl Iterator<Item = bool>) -> Self {
-        let (mut numbers, mut len) = ([0; _], 0);
+        let mut selection = Self::EMPTY;
         for (number, is_chosen) in choices.enumerate() {
-            numbers[len % Self::CAPACITY] = number as u8;
-            len += usize::from(is_chosen);
+            selection.push_if(number, is_chosen);
         }
-        Self { numbers, len }
+        selection
     }
 
     #[inline(always)]

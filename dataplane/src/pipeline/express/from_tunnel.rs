@@ -165,8 +165,7 @@ fn lane<Outer: IpHeader, const VXLAN: bool, Ip: Routable, const BRIDGED: bool>(
         let burst = fetch::take_and_survey::<Ip, BRIDGED, _>(
             &context,
             bursts,
-            #[inline(always)]
-            |context, frame| locate::<Outer, VXLAN>(context, frame),
+            locate::<Outer, VXLAN>,
             #[inline(always)]
             |context, frame, _, found| {
                 if let Some(looked_up) = look_up::<Outer, VXLAN, Ip, BRIDGED>(context, frame) {

@@ -74,14 +74,14 @@ impl Shortcut {
     }
 
     pub fn above(cover: u32, below: Below) -> Self {
-        Self(u64::from(cover) << Self::COVER_AT | Self::HAS_BELOW | u64::from(below.0) << 32)
+        Self(Self::covered(cover).0 | Self::HAS_BELOW | u64::from(below.0) << 32)
     }
 
     /// `None` if the prefix is too long to fit.
     pub fn with_lone(cover: u32, block: Block, (lone, value): (Prefix, u32)) -> Option<Self> {
         let len = Some(lone.len - block.prefix.len).filter(|&len| len <= Self::LONE_BITS)?;
         let bits = (lone.bits << block.prefix.len >> 64) as u64;
-        let values = u64::from(cover) << Self::COVER_AT | u64::from(value) << Self::LONE_AT;
+        let values = Self::covered(cover).0 | u64::from(value) << Self::LONE_AT;
         Some(Self(bits | values | u64::from(64 - len)))
     }
 
