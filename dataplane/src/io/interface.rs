@@ -156,7 +156,7 @@ impl Attached {
 
     /// Whether frames may come from a sender on this machine, with checksums left for an offload.
     pub fn has_unfinished_checksums(&self) -> bool {
-        self.link.is_virtual || self.mode == Mode::Generic
+        self.link.is_virtual() || self.mode == Mode::Generic
     }
 
     /// The most buffers that its sockets can hold.
@@ -227,13 +227,13 @@ impl Attached {
                 "{name} is down or has no carrier; if it should be up, run `ip link set {name} up`"
             );
         }
-        if *mode == Mode::Generic && self.link.is_virtual {
+        if *mode == Mode::Generic && self.link.is_virtual() {
             warn!(
                 "{name} is virtual and in generic mode: TCP stalls unless its peer segments it (`ethtool -K PEER tso off`)"
             );
         }
         let is_trunk = !topology.interface(self.id).tagged.is_empty();
-        if is_trunk && self.link.is_virtual {
+        if is_trunk && self.link.is_virtual() {
             warn!(
                 "{name} is a virtual trunk: its peer must put VLAN tags in the frame (`ethtool -K PEER txvlan off`)"
             );

@@ -1,6 +1,7 @@
 //! The kernel's links, addresses, routes and neighbours, over rtnetlink.
 
 mod handoff;
+mod links;
 mod monitor;
 mod queries;
 
@@ -18,21 +19,8 @@ use netlink_sys::protocols::NETLINK_ROUTE;
 use xtr_model::MacAddr;
 
 pub use handoff::KernelRoute;
+pub use links::Link;
 pub use monitor::{Change, Monitor};
-
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Link {
-    pub index: u32,
-    /// Absent unless it is Ethernet.
-    pub mac: Option<MacAddr>,
-    pub mtu: u32,
-    /// Up, and with a carrier.
-    pub is_up: bool,
-    /// Made in software, like a veth or a tap.
-    pub is_virtual: bool,
-    pub rx_queues: u32,
-    pub tx_queues: u32,
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct InterfaceAddress {

@@ -8,33 +8,18 @@ use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::address::{
     AddressAttribute, AddressHeaderFlags, AddressMessage, AddressScope,
 };
-use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkLayerType, LinkMessage};
 use netlink_packet_route::neighbour::{
     NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage,
 };
 use netlink_packet_route::route::{
     RouteAttribute, RouteFlags, RouteMessage, RouteMetric, RouteNextHopFlags, RouteType, RouteVia,
 };
-use xtr_model::MacAddr;
 
 use super::{
-    InterfaceAddress, Link, Neighbor, NeighborKey, Netlink, Path, family, read_neighbor,
-    route_address,
+    InterfaceAddress, Neighbor, NeighborKey, Netlink, Path, family, read_neighbor, route_address,
 };
 
 impl Netlink {
-    /// `None` if there is no such interface.
-    pub fn link(&mut self, name: &str) -> io::Result<Option<Link>> {
-        let mut request = LinkMessage::default();
-        request.attributes.push(LinkAttribute::IfName(name.to_owned()));
-        match self.request(Message::GetLink(request), 0).map(|mut answers| answers.pop()) {
-            Ok(Some(Message::NewLink(link))) => Ok(Some(read_link(&link))),
-            Ok(_) => Err(io::Error::other("the kernel's description of it cannot be read")),
-            Err(error) if error.raw_os_error() == Some(libc::ENODEV) => Ok(None),
-            Err(error) => Err(error),
-        }
-    }
-
     pub fn addresses(&mut self) -> io::Result<Vec<InterfaceAddress>> {
         let answers = self.request(Message::GetAddress(AddressMessage::default()), NLM_F_DUMP)?;
         Ok(answers.iter().filter_map(read_address).collect())
@@ -92,34 +77,6 @@ fn neighbor_message(key: NeighborKey) -> NeighbourMessage {
         IpAddr::V6(address) => NeighbourAddress::Inet6(address),
     }));
     message
-}
-
-fn read_link(message: &LinkMessage) -> Link {
-    let is_up = message.header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp);
-    let mut link = Link {
-        index: message.header.index,
-        mac: None,
-        mtu: 0,
-        is_up,
-        is_virtual: false,
-        rx_queues: 1,
-        tx_queues: 1,
-    };
-    for attribute in &message.attributes {
-        match attribute {
-            LinkAttribute::Address(bytes)
-                if message.header.link_layer_type == LinkLayerType::Ether =>
-            {
-                link.mac = bytes.as_slice().try_into().ok().map(MacAddr);
-            }
-            LinkAttribute::Mtu(mtu) => link.mtu = *mtu,
-            LinkAttribute::NumRxQueues(count) => link.rx_queues = *count,
-            LinkAttribute::NumTxQueues(count) => link.tx_queues = *count,
-            LinkAttribute::LinkInfo(_) => link.is_virtual = true,
-            _ => {}
-        }
-    }
-    link
 }
 
 fn read_address(message: &Message) -> Option<InterfaceAddress> {
