@@ -8,6 +8,7 @@ mod keeper;
 mod memory;
 pub mod pipeline;
 mod rcu;
+mod sync;
 pub mod tables;
 mod worker;
 

@@ -1,12 +1,14 @@
 //! Wakes a thread that sleeps in `poll`, at no system call while it is awake.
 
 use std::os::fd::{AsFd, BorrowedFd};
-use std::sync::atomic::{AtomicBool, Ordering, fence};
 
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
+use crate::sync::{AtomicBool, Ordering, fence};
+
 pub struct Doorbell {
     event: EventFd,
+    /// Every write is a swap. A store would do, but loom fails to order one against a swap.
     is_listening: AtomicBool,
 }
 
@@ -18,8 +20,15 @@ impl Doorbell {
 
     /// Call after queueing the work.
     pub fn ring(&self) {
+        self.ring_if(|| true);
+    }
+
+    /// Rings if `is_wanted`, which reads what the sleeper stored before [`Self::listen`]. Testing
+    /// that ahead of the fence would let each thread miss the other's store.
+    pub fn ring_if(&self, is_wanted: impl FnOnce() -> bool) {
         fence(Ordering::SeqCst);
         if self.is_listening.load(Ordering::Relaxed)
+            && is_wanted()
             && self.is_listening.swap(false, Ordering::Relaxed)
         {
             // It can only fail if the count is huge, and then the sleeper wakes anyway.
@@ -29,13 +38,13 @@ impl Doorbell {
 
     /// Call before looking for work one last time, and then sleeping.
     pub fn listen(&self) {
-        self.is_listening.store(true, Ordering::Relaxed);
+        self.is_listening.swap(true, Ordering::Relaxed);
         fence(Ordering::SeqCst);
     }
 
     /// Call on waking, with whether `poll` found the doorbell readable.
     pub fn answer(&self, has_rung: bool) {
-        self.is_listening.store(false, Ordering::Relaxed);
+        self.is_listening.swap(false, Ordering::Relaxed);
         if has_rung {
             let _ = self.event.read();
         }

@@ -177,9 +177,8 @@ impl Crew {
 
     /// Wakes the workers whose packets may be waiting for a change of the tables.
     pub fn wake_holders(&self) {
-        let workers = self.mail.inboxes.iter().zip(&self.counters);
-        for (inbox, _) in workers.filter(|(_, counters)| counters.held.get() > 0) {
-            inbox.doorbell.ring();
+        for (inbox, counters) in self.mail.inboxes.iter().zip(&self.counters) {
+            inbox.doorbell.ring_if(|| counters.held.get() > 0);
         }
     }
 

@@ -3,21 +3,28 @@
 //! The price is a gap: a value that is replaced is absent until every reader has let go of the old
 //! one. So this suits only copies of what a reader can also find the long way.
 
-use std::cell::UnsafeCell;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use ahash::AHashMap;
 use zerocopy::FromZeros;
 
 use super::{Grace, Guard};
 use crate::memory::{HugeArray, prefetch};
+use crate::sync::{AtomicBool, Ordering, UnsafeCell};
 
-#[derive(FromZeros)]
+#[cfg_attr(not(loom), derive(FromZeros))]
 #[repr(C, align(64))]
 struct Line<T> {
     value: UnsafeCell<T>,
     is_present: AtomicBool,
+}
+
+// Loom's types cannot be made from zeroed memory.
+#[cfg(loom)]
+impl<T: FromZeros> Default for Line<T> {
+    fn default() -> Self {
+        Self { value: UnsafeCell::new(T::new_zeroed()), is_present: AtomicBool::new(false) }
+    }
 }
 
 // SAFETY: the one writer changes a value only while no reader can have a reference to it.
@@ -41,7 +48,7 @@ impl<'g, T, const N: usize> InPlaceView<'g, T, N> {
         let line = self.0.get(index)?;
         // SAFETY: the writer leaves a value alone from before it sets the flag until the flag has
         // been clear for a grace period, which the guard behind this view holds up.
-        line.is_present.load(Ordering::Acquire).then(|| unsafe { &*line.value.get() })
+        line.is_present.load(Ordering::Acquire).then(|| line.value.with(|at| unsafe { &*at }))
     }
 
     /// Any index will do.
@@ -78,7 +85,7 @@ impl<T: FromZeros + Copy> InPlaceWriter<T> {
         } else if let Some(value) = value {
             // SAFETY: it is absent and not waiting, so it never was present, or a grace period has
             // passed since. There is no other writer.
-            unsafe { *line.value.get() = value };
+            line.value.with_mut(|at| unsafe { *at = value });
             line.is_present.store(true, Ordering::Release);
         }
     }
@@ -93,7 +100,7 @@ impl<T: FromZeros + Copy> InPlaceWriter<T> {
     }
 }
 
-#[cfg(test)]
+#[cfg(all(test, not(loom)))]
 mod tests {
     use super::*;
     use crate::rcu::{Reader, wait_for_readers};

@@ -10,17 +10,19 @@ mod in_place;
 use std::collections::VecDeque;
 use std::marker::PhantomData;
 use std::ptr;
-use std::sync::atomic::{AtomicPtr, AtomicU64, Ordering, fence};
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, PoisonError};
 
 use crossbeam_utils::CachePadded;
 
 pub use self::in_place::{InPlace, InPlaceView, InPlaceWriter};
+use crate::sync::{AtomicPtr, AtomicU64, Mutex, Ordering, fence, statics};
 
 const IDLE: u64 = u64::MAX;
 
-static EPOCH: CachePadded<AtomicU64> = CachePadded::new(AtomicU64::new(0));
-static READERS: Mutex<Vec<Weak<CachePadded<AtomicU64>>>> = Mutex::new(Vec::new());
+statics! {
+    static EPOCH: CachePadded<AtomicU64> = CachePadded::new(AtomicU64::new(0));
+    static READERS: Mutex<Vec<Arc<CachePadded<AtomicU64>>>> = Mutex::new(Vec::new());
+}
 
 pub struct Reader {
     began: Arc<CachePadded<AtomicU64>>,
@@ -32,19 +34,27 @@ pub struct Guard<'r>(&'r mut Reader);
 impl Reader {
     pub fn new() -> Self {
         let began = Arc::new(CachePadded::new(AtomicU64::new(IDLE)));
-        let mut readers = READERS.lock().unwrap_or_else(PoisonError::into_inner);
-        readers.retain(|reader| reader.strong_count() > 0);
-        readers.push(Arc::downgrade(&began));
+        READERS.lock().unwrap_or_else(PoisonError::into_inner).push(began.clone());
         Self { began }
     }
 
     #[inline]
     pub fn pin(&mut self) -> Guard<'_> {
-        self.began.store(EPOCH.load(Ordering::Acquire), Ordering::Relaxed);
-        // Pairs with the fence in `Grace::expire`: either the writer sees this reader, or this
+        // Release, because a writer may see this store without ever having seen the `IDLE` before
+        // it, and then frees what the previous batch read.
+        self.began.store(EPOCH.load(Ordering::Acquire), Ordering::Release);
+        // Pairs with the fence in `oldest_reader`: either the writer sees this reader, or this
         // reader sees what the writer unlinked.
         fence(Ordering::SeqCst);
         Guard(self)
+    }
+}
+
+impl Drop for Reader {
+    fn drop(&mut self) {
+        // The lock orders this reader's last batch before any writer that no longer finds it.
+        let mut readers = READERS.lock().unwrap_or_else(PoisonError::into_inner);
+        readers.retain(|other| !Arc::ptr_eq(other, &self.began));
     }
 }
 
@@ -53,6 +63,13 @@ impl Drop for Guard<'_> {
     fn drop(&mut self) {
         self.0.began.store(IDLE, Ordering::Release);
     }
+}
+
+/// The epoch at which the oldest batch in progress began, or `IDLE`.
+fn oldest_reader() -> u64 {
+    fence(Ordering::SeqCst);
+    let readers = READERS.lock().unwrap_or_else(PoisonError::into_inner);
+    readers.iter().map(|began| began.load(Ordering::Acquire)).min().unwrap_or(IDLE)
 }
 
 /// Things that were unlinked, waiting for the readers that might still use them.
@@ -74,17 +91,8 @@ impl<T> Grace<T> {
         if self.0.is_empty() {
             return;
         }
-        fence(Ordering::SeqCst);
-        let readers = READERS.lock().unwrap_or_else(PoisonError::into_inner);
-        let oldest = readers
-            .iter()
-            .filter_map(Weak::upgrade)
-            .map(|began| began.load(Ordering::Acquire))
-            .min();
-        drop(readers);
-        while let Some((_, unlinked)) =
-            self.0.pop_front_if(|(stamp, _)| *stamp < oldest.unwrap_or(IDLE))
-        {
+        let oldest = oldest_reader();
+        while let Some((_, unlinked)) = self.0.pop_front_if(|(stamp, _)| *stamp < oldest) {
             release(unlinked);
         }
     }
@@ -130,7 +138,7 @@ impl<T: Send + Sync + 'static> Shared<T> {
 
 impl<T> Drop for Shared<T> {
     fn drop(&mut self) {
-        let value = *self.0.get_mut();
+        let value = self.0.load(Ordering::Relaxed);
         if !value.is_null() {
             // SAFETY: it came from `Arc::into_raw`, and what `get` returned borrowed `self`.
             drop(unsafe { Arc::from_raw(value) });
@@ -139,7 +147,7 @@ impl<T> Drop for Shared<T> {
 }
 
 /// Repeats `attempt` until it succeeds. Other tests' readers may be in the middle of a batch.
-#[cfg(test)]
+#[cfg(all(test, not(loom)))]
 #[track_caller]
 pub fn wait_for_readers(mut attempt: impl FnMut() -> bool) {
     let started = std::time::Instant::now();
@@ -148,7 +156,7 @@ pub fn wait_for_readers(mut attempt: impl FnMut() -> bool) {
     }
 }
 
-#[cfg(test)]
+#[cfg(all(test, not(loom)))]
 mod tests {
     use super::*;
 

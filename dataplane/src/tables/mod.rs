@@ -9,6 +9,7 @@ mod groups;
 mod host;
 mod ids;
 mod prefixes;
+mod rounds;
 mod rules;
 mod segment;
 mod selection;
@@ -48,6 +49,7 @@ pub use writer::{TableError, TableWriter};
 
 use self::exact::{ExactTable, ExactView};
 use self::prefixes::PrefixTrie;
+use self::rounds::Round;
 use self::senders::{Senders, SendersView};
 use crate::memory::HugeArray;
 use crate::rcu::{Guard, InPlace, InPlaceView, Shared};
@@ -65,6 +67,7 @@ pub struct Tables {
     senders: Senders,
     /// The mappings' tries, then those of routes to outside routers.
     prefixes: PrefixTrie,
+    round: Round,
     flows: Shared<Flows>,
     hosts: HugeArray<Host>,
     targets: Box<[Shared<Target>; MAX_TARGETS]>,
@@ -88,6 +91,7 @@ impl Tables {
             wide: Shared::default(),
             senders: Senders::new(),
             prefixes: PrefixTrie::new(topology.table_count() * 4),
+            round: Round::default(),
             flows: Shared::default(),
             wants_hints: AtomicBool::new(false),
             hosts: HugeArray::new(MAX_HOSTS),
@@ -103,6 +107,8 @@ impl Tables {
     pub(crate) fn view<'g>(&'g self, guard: &'g Guard<'g>) -> View<'g> {
         let published = "the writer publishes them when it is made";
         View {
+            // First, since a hash table that has been replaced takes no more changes.
+            round: self.round.number(),
             topology: &self.topology,
             narrow: self.narrow.get(guard).expect(published).view(),
             wide: self.wide.get(guard).expect(published).view(),
@@ -141,6 +147,7 @@ pub(crate) struct View<'g> {
     hosts: &'g [Host; MAX_HOSTS],
     targets: &'g [Shared<Target>; MAX_TARGETS],
     templates: InPlaceView<'g, VxlanTemplate, MAX_TARGETS>,
+    round: u64,
     tables: &'g Tables,
     guard: &'g Guard<'g>,
 }
@@ -225,17 +232,48 @@ impl<'g> View<'g> {
 
     /// The exact entry, with the longest prefix's route if it has none. For single packets.
     pub fn longest_match(&self, table: TableId, address: IpAddr) -> Entry {
-        let entry = self.entry(table, address);
-        Entry { route: self.or_prefix(entry.route, table, address), ..entry }
+        self.retrying(|view| {
+            let entry = view.entry(table, address);
+            Some(Entry { route: view.or_prefix(entry.route, table, address)?, ..entry })
+        })
     }
 
-    /// The route of an address's exact entry, or else that of its longest prefix.
+    /// The route of an address's exact entry, or else that of its longest prefix. `None` if changes
+    /// to the tables have left that in doubt.
     #[inline]
-    pub fn or_prefix(&self, exact: Route, table: TableId, address: IpAddr) -> Route {
+    pub fn or_prefix(&self, exact: Route, table: TableId, address: IpAddr) -> Option<Route> {
         if exact != Route::NONE {
-            return exact;
+            return Some(exact);
         }
-        Route(self.tables.prefixes.value(entry::trie_key(table, address), self.guard))
+        self.prefix(entry::trie_key(table, address))
+    }
+
+    #[inline(always)]
+    fn prefix(&self, key: (usize, u128)) -> Option<Route> {
+        let route = Route(self.tables.prefixes.value(key, self.guard));
+        self.is_current().then_some(route)
+    }
+
+    /// Whether the longest matches found so far can be trusted: see [`rounds`].
+    #[inline(always)]
+    fn is_current(&self) -> bool {
+        self.tables.round.is_still(self.round)
+    }
+
+    /// Repeats a lookup in newer views until it gives an answer.
+    #[inline(always)]
+    fn retrying<T>(&self, lookup: impl Fn(&Self) -> Option<T>) -> T {
+        lookup(self).unwrap_or_else(|| self.retry(lookup))
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn retry<T>(&self, lookup: impl Fn(&Self) -> Option<T>) -> T {
+        loop {
+            if let Some(found) = lookup(&self.tables.view(self.guard)) {
+                return found;
+            }
+        }
     }
 
     /// Adds an address to the walks if `is_wanted`, which may be hard to predict.
@@ -252,17 +290,18 @@ impl<'g> View<'g> {
     }
 
     /// Ends the walks, which are of one IP version, and gives each one's label and longest match.
-    /// Of two matches for one label, the last counts.
+    /// Of two matches for one label, the last counts. One that is in doubt is [`Route::NONE`],
+    /// which leaves its packet to [`Self::longest_match`].
     #[inline(always)]
     pub fn resolve(&self, walks: &mut Walks, is_v6: bool, mut found: impl FnMut(usize, Route)) {
         let found = |label, value| found(label, Route(value));
-        self.tables.prefixes.resolve(self.shortcuts, walks, is_v6, found);
+        self.tables.prefixes.resolve(self.shortcuts, walks, is_v6, || self.is_current(), found);
     }
 
     /// The outside routers for an address, and whether only a default route names them.
     pub fn outside(&self, table: TableId, address: IpAddr) -> Option<(&'g [IpAddr], bool)> {
         let key = self.tables.outside_key(table, address);
-        match self.target(Route(self.tables.prefixes.value(key, self.guard)))? {
+        match self.target(self.retrying(|view| view.prefix(key)))? {
             Target::Outside { next_hops, is_default } if !next_hops.is_empty() => {
                 Some((next_hops, *is_default))
             }

@@ -92,7 +92,7 @@ fn pass_on<Outer: IpHeader, const VXLAN: bool, Ip: Routable>(
     }
     require(vrf.config.rtr && vrf.config.service.is_empty() && !header.tag.applied)?;
     require(!view.flows().is_some_and(Flows::has_unicast))?;
-    let target = view.unwatched_target(view.or_prefix(entry.route, table, destination))?;
+    let target = view.unwatched_target(view.or_prefix(entry.route, table, destination)?)?;
     require(target.takes_from(from) && !target.leads_to(from))?;
     send::to_target::<Ip, false>(context, frame, inner, outer, target)?;
     context.counters.encapsulated(table).add(1);

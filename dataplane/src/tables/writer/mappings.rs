@@ -242,9 +242,8 @@ impl TableWriter {
                 self.set_entry(table, address, Entry { route, ..self.entry(table, address) })
             }
             Err(prefix) => {
-                self.begin();
                 let (root, prefix) = trie_prefix(table, prefix);
-                self.prefixes.set(&self.tables.prefixes, root, prefix, route.0);
+                self.set_prefix(root, prefix, route);
             }
         }
     }

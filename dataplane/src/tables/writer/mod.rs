@@ -20,11 +20,12 @@ use self::flows::FlowWriter;
 use super::entry::{self, Address, Entry, Local};
 use super::exact::{ExactWriter, SMALL_SLOTS};
 use super::ids::IdPool;
-use super::prefixes::PrefixWriter;
+use super::prefixes::{Prefix, PrefixWriter};
+use super::rounds::RoundWriter;
 use super::target_writer::TargetWriter;
 use super::{
-    InterfaceId, MAX_FLOWS, MAX_HOSTS, MAX_MAPPINGS, MAX_TARGETS, Reachability, TableId, Tables,
-    Topology,
+    InterfaceId, MAX_FLOWS, MAX_HOSTS, MAX_MAPPINGS, MAX_TARGETS, Reachability, Route, TableId,
+    Tables, Topology,
 };
 use crate::rcu::{Garbage, InPlaceWriter};
 
@@ -61,6 +62,7 @@ pub struct TableWriter {
     narrow: ExactWriter<1>,
     wide: ExactWriter<3>,
     prefixes: PrefixWriter,
+    rounds: RoundWriter,
     flows: FlowWriter,
     targets: TargetWriter,
     host_ids: IdPool,
@@ -79,6 +81,7 @@ impl TableWriter {
             narrow: ExactWriter::new(&tables.narrow, SMALL_SLOTS, &mut garbage),
             wide: ExactWriter::new(&tables.wide, SMALL_SLOTS, &mut garbage),
             prefixes: PrefixWriter::new(&tables.prefixes),
+            rounds: RoundWriter::default(),
             flows: FlowWriter::default(),
             targets: TargetWriter::new(template_writer),
             host_ids: IdPool::new(MAX_HOSTS),
@@ -184,8 +187,17 @@ impl TableWriter {
         })
     }
 
+    fn set_prefix(&mut self, root: usize, prefix: Prefix, route: Route) {
+        self.begin();
+        self.rounds.admit(&self.tables.round, (root, prefix.bits), prefix.len);
+        self.prefixes.set(&self.tables.prefixes, root, prefix, route.0);
+    }
+
     fn set_entry(&mut self, table: TableId, address: Address, entry: Entry) {
         self.begin();
+        if let Address::Ip(address) = address {
+            self.rounds.admit(&self.tables.round, entry::trie_key(table, address), 128);
+        }
         let (tables, garbage, value) = (&self.tables, &mut self.garbage, entry.into());
         match address {
             Address::Ip(IpAddr::V4(address)) => {

@@ -32,8 +32,7 @@ impl TableWriter {
                 self.targets.acquire(&self.tables, recipe).ok_or(TableError::TooManyTargets)?
             }
         };
-        self.begin();
-        self.prefixes.set(&self.tables.prefixes, root, key, route.0);
+        self.set_prefix(root, key, route);
         self.targets.release(old);
         Ok(())
     }

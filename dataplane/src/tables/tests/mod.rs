@@ -1,5 +1,7 @@
 //! The tables against naive models, and under concurrent change.
 
+mod swaps;
+
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::ops::RangeInclusive;
@@ -61,7 +63,8 @@ fn lookup(tables: &Tables, reader: &mut Reader, iid: u32, address: IpAddr) -> Op
         view.start_walk(&mut walks, (3, true), table, address);
         view.start_walk(&mut walks, (4, false), table, address);
         view.resolve(&mut walks, address.is_ipv6(), |at, route| found = Some((at, peer_of(route))));
-        assert_eq!(found, Some((3, single)), "{address}");
+        let is_left = found == Some((3, None)) && !view.is_current();
+        assert!(found == Some((3, single)) || is_left, "{address}: {found:?}, not {single:?}");
     } else {
         assert!(match address {
             IpAddr::V4(address) => address.may_have_entry(&view, table),
