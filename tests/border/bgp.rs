@@ -1,13 +1,7 @@
 //! The border of `examples/`, with FRR on it and on the outside router.
 
-use std::fs::{self, Permissions};
-use std::os::unix::fs::PermissionsExt;
-
-use tempfile::TempDir;
-use xtr_lab::Process;
-
 use super::*;
-use crate::support::{Site, eventually};
+use crate::support::{Frr, Site, eventually};
 
 const ROUTER: &str = "
 router bgp 65001
@@ -19,37 +13,13 @@ router bgp 65001
   network 10.22.0.0/24
 ";
 
-struct Frr {
-    _daemons: [Process; 2],
-    _folder: TempDir,
-}
-
-impl Frr {
-    fn start(namespace: &Namespace, config: &str) -> Self {
-        // The daemons become the user `frr`.
-        let folder = TempDir::new().unwrap();
-        fs::set_permissions(&folder, Permissions::from_mode(0o777)).unwrap();
-        let path = folder.path().display();
-        let daemons = ["zebra", "bgpd"].map(|daemon| {
-            let options = format!(
-                "-f /dev/null -P 0 -i {path}/{daemon}.pid -z {path}/zserv --vty_socket {path}"
-            );
-            let process =
-                namespace.spawn(&format!("/usr/lib/frr/{daemon} {options} --log stdout")).unwrap();
-            eventually(daemon, || folder.path().join(format!("{daemon}.vty")).exists());
-            process
-        });
-        fs::write(folder.path().join("frr.conf"), config).unwrap();
-        namespace.sh(&format!("vtysh --vty_socket {path} -f {path}/frr.conf"));
-        Self { _daemons: daemons, _folder: folder }
-    }
-}
-
 #[test]
 fn frr_on_the_border_exchanges_routes_and_hosts_exchange_tcp() {
     let fabric = Fabric::with_map_server(Family::V4);
     let (outside, machine) = (Outside::new(&fabric), fabric.attach(9));
     outside.cable(&machine, "eth1", 0);
+    // Zebra's routes then name a nexthop object, and do not repeat what it holds.
+    machine.sysctl("net.ipv4.nexthop_compat_mode", "0").unwrap();
     let mut border = Edge::start(&machine, include_str!("../../examples/border.toml"));
     let _ours = Frr::start(&machine, include_str!("../../examples/border-frr.conf"));
     let _theirs = Frr::start(&outside.router, ROUTER);
@@ -57,6 +27,8 @@ fn frr_on_the_border_exchanges_routes_and_hosts_exchange_tcp() {
     a.edge.admit(100, &a.host);
 
     border.wait_until_registered(100, "10.22.0.0/24");
+    let imported = machine.sh("ip route show 10.22.0.0/24 table 100");
+    assert!(imported.contains("nhid") && !imported.contains("via"), "{imported}");
     let learned = || outside.router.sh("ip route show proto bgp");
     eventually("the router to learn the fabric's prefix", || !learned().is_empty());
     // The aggregate alone: no host, and nothing that the border imported.

@@ -5,6 +5,7 @@ mod failover;
 mod handoff;
 mod kernel_interface;
 mod multicast;
+mod nexthops;
 mod paths;
 mod sites;
 

@@ -3,6 +3,7 @@
 mod bridged;
 mod gateway;
 mod hosts;
+mod nexthops;
 mod policy;
 mod routed;
 mod suppression;

@@ -32,17 +32,17 @@ fn tunnel_packets_for_another_address_reach_the_kernel() {
 }
 
 /// A node with its RLOC on loopback, and two routers between it and the far site.
-struct TwoUplinks {
+pub struct TwoUplinks {
     edge: Edge,
     host: Host,
-    node: Namespace,
-    far: Site,
-    routers: [Machine; 2],
+    pub node: Namespace,
+    pub far: Site,
+    pub routers: [Machine; 2],
     fabric: Fabric,
 }
 
 impl TwoUplinks {
-    fn start(family: Family) -> Self {
+    pub fn start(family: Family) -> Self {
         let fabric = Fabric::new(family);
         let node = fabric.lab.namespace("node1").unwrap();
         let rloc = family.underlay(9, 1);
@@ -75,19 +75,36 @@ impl TwoUplinks {
 
     /// Waits for a round of flows that all arrive, through just these routers.
     #[track_caller]
-    fn wait_until_flows_use(&self, expected: [bool; 2]) {
-        let flows: Vec<UdpSocket> = (0..32).map(|_| self.host.udp(&self.host.v4, 0)).collect();
+    pub fn wait_until_flows_use(&self, expected: [bool; 2]) {
+        let what = format!("flows to use the routers {expected:?}");
+        self.wait_for_shares(&what, 32, |shares| shares.map(|share| share > 0) == expected);
+    }
+
+    /// Waits for a round of flows that all arrive. `is_right` is told how many each router carried.
+    #[track_caller]
+    pub fn wait_for_shares(&self, what: &str, flows: usize, is_right: impl Fn([usize; 2]) -> bool) {
+        let flows: Vec<UdpSocket> = (0..flows).map(|_| self.host.udp(&self.host.v4, 0)).collect();
         let mut taps = self.routers.each_ref().map(|router| Tap::open(router, "down"));
         let (mut lan, mut round) = (self.far.host.tap(), 0);
         let text = |round: u32| format!("round {round}.");
-        eventually(&format!("flows to use the routers {expected:?}"), || {
+        eventually(what, || {
             let last = text(round);
-            let used = taps.each_mut().map(|tap| tap.count(&last) > 0);
+            let have_arrived = lan.count(&last) == flows.len();
+            let shares = taps.each_mut().map(|tap| tap.count(&last));
             round += 1;
             for flow in &flows {
                 flow.send_to(text(round).as_bytes(), (&*self.far.host.v4, 9)).unwrap();
             }
-            used == expected && lan.count(&last) == flows.len()
+            have_arrived && is_right(shares)
+        });
+    }
+
+    #[track_caller]
+    pub fn wait_until_there_is_no_route(&self) {
+        let (socket, before) = (self.host.udp(&self.host.v4, 0), self.edge.drops("no-locator"));
+        eventually("packets to be dropped for want of a route", || {
+            socket.send_to(b"lost", (&*self.far.host.v4, 9)).unwrap();
+            self.edge.drops("no-locator") > before
         });
     }
 }
@@ -103,11 +120,7 @@ fn tunnels_cross_a_router_and_follow_route_changes_and_ecmp() {
         scene.wait_until_flows_use([true, true]);
 
         scene.node.sh(&format!("ip route delete {}", scene.far.machine.rloc));
-        let (socket, before) = (scene.host.udp(&scene.host.v4, 0), scene.edge.drops("no-locator"));
-        eventually("packets to be dropped for want of a route", || {
-            socket.send_to(b"lost", (&*scene.far.host.v4, 9)).unwrap();
-            scene.edge.drops("no-locator") > before
-        });
+        scene.wait_until_there_is_no_route();
         scene.route_by(&[1]);
         scene.wait_until_flows_use([true, false]);
     }

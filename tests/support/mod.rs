@@ -4,6 +4,7 @@ pub mod config;
 pub mod cpus;
 mod edge;
 mod fabric;
+mod frr;
 mod host;
 pub mod packets;
 pub mod recordings;
@@ -14,6 +15,7 @@ use std::time::Duration;
 
 pub use edge::Edge;
 pub use fabric::{Fabric, Family, Machine};
+pub use frr::Frr;
 pub use host::{Host, Shell, receive};
 pub use packets::Datagram;
 pub use scenes::{Campus, Pair, Rig, Site, kernel_bridge};

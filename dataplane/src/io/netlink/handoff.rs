@@ -11,8 +11,7 @@ use netlink_packet_route::route::{RouteAttribute, RouteMessage, RouteProtocol, R
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use xtr_model::MacAddr;
 
-use super::queries::read_paths;
-use super::{Netlink, family, route_address};
+use super::{Netlink, Nexthops, family, route_address};
 
 /// Marks the routes that we export. No daemon has registered this number.
 const OUR_PROTOCOL: RouteProtocol = RouteProtocol::Other(120);
@@ -49,23 +48,23 @@ impl Netlink {
         }
     }
 
-    /// Has the kernel honour the filters of this socket's dumps.
-    pub fn filtering(self) -> io::Result<Self> {
-        self.socket.set_netlink_get_strict_chk(true).map(|()| self)
-    }
-
-    /// The routes of one table, on a socket that is [`Self::filtering`].
+    /// The routes of one table. It needs [`Self::open_filtering`].
     pub fn routes(&mut self, table: u32) -> io::Result<Vec<KernelRoute>> {
-        let mut routes = Vec::new();
+        let (mut routes, mut nexthops) = (Vec::new(), Nexthops::default());
         for family in [AddressFamily::Inet, AddressFamily::Inet6] {
             let mut request = RouteMessage::default();
             request.header.address_family = family;
             request.attributes.push(RouteAttribute::Table(table));
-            match self.request(Message::GetRoute(request), NLM_F_DUMP) {
-                Ok(answers) => routes.extend(answers.iter().filter_map(read_route)),
+            let answers = match self.request(Message::GetRoute(request), NLM_F_DUMP) {
                 // A table exists only once it has had a route.
-                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-                Err(error) => return Err(error),
+                Err(error) if error.kind() == io::ErrorKind::NotFound => continue,
+                answers => answers?,
+            };
+            for answer in answers {
+                let Message::NewRoute(route) = answer else { continue };
+                let hops = self.hops_of(&route, &mut nexthops)?.unwrap_or_default();
+                let gateways = hops.iter().filter_map(|hop| hop.gateway).collect();
+                routes.extend(read_route(&route, gateways));
             }
         }
         Ok(routes)
@@ -90,8 +89,7 @@ impl Netlink {
     }
 }
 
-fn read_route(message: &Message) -> Option<KernelRoute> {
-    let Message::NewRoute(route) = message else { return None };
+fn read_route(route: &RouteMessage, gateways: Vec<IpAddr>) -> Option<KernelRoute> {
     let mut address: IpAddr = match route.header.address_family {
         AddressFamily::Inet => Ipv4Addr::UNSPECIFIED.into(),
         AddressFamily::Inet6 => Ipv6Addr::UNSPECIFIED.into(),
@@ -106,14 +104,11 @@ fn read_route(message: &Message) -> Option<KernelRoute> {
             _ => {}
         }
     }
-    // A path with no gateway names the destination itself.
-    let paths = read_paths(route, address).into_iter().map(|path| path.via.address);
-    let is_unicast = route.header.kind == RouteType::Unicast;
     Some(KernelRoute {
         table,
         prefix: IpNet::new(address, route.header.destination_prefix_length).ok()?.trunc(),
         metric,
-        gateways: paths.filter(|&gateway| is_unicast && gateway != address).collect(),
+        gateways,
         is_our_export: route.header.kind == RouteType::BlackHole
             && route.header.protocol == OUR_PROTOCOL,
     })

@@ -111,8 +111,8 @@ impl Netlink {
     pub fn nic_losses(&mut self, index: u32) -> Option<NicLosses> {
         self.describe(by_index(index)).ok()??.attributes.iter().find_map(|it| match it {
             LinkAttribute::Stats64(counts) => Some(NicLosses {
-                // Drivers put an empty ring under one name or the other, and some under both.
-                missed: counts.rx_missed_errors.max(counts.rx_fifo_errors),
+                // Drivers put an empty ring under one name or the other.
+                missed: counts.rx_missed_errors + counts.rx_fifo_errors,
                 errors: counts.rx_length_errors + counts.rx_crc_errors + counts.rx_frame_errors,
             }),
             _ => None,

@@ -1,26 +1,30 @@
 //! The kernel's links, addresses, routes and neighbours, over rtnetlink.
 
+#[cfg(test)]
+pub mod canned;
 mod handoff;
 mod links;
 mod monitor;
+mod nexthops;
 mod queries;
+mod requests;
+mod routes;
 
-use std::io;
 use std::net::IpAddr;
 
-use netlink_packet_core::{NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
+use netlink_packet_core::NetlinkBuffer;
+use netlink_packet_route::AddressFamily;
 use netlink_packet_route::neighbour::{
     NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState,
 };
 use netlink_packet_route::route::RouteAddress;
-use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
-use netlink_sys::Socket;
-use netlink_sys::protocols::NETLINK_ROUTE;
 use xtr_model::MacAddr;
 
 pub use handoff::KernelRoute;
 pub use links::Link;
 pub use monitor::{Change, Monitor};
+pub use nexthops::Nexthops;
+pub use requests::Netlink;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct InterfaceAddress {
@@ -56,63 +60,13 @@ pub struct Path {
     pub mtu: Option<u32>,
 }
 
-pub struct Netlink {
-    socket: Socket,
-    sequence: u32,
-}
-
-impl Netlink {
-    pub fn open() -> io::Result<Self> {
-        let mut socket = Socket::new(NETLINK_ROUTE)?;
-        socket.bind_auto()?;
-        Ok(Self { socket, sequence: 0 })
-    }
-
-    fn request(
-        &mut self,
-        request: RouteNetlinkMessage,
-        flags: u16,
-    ) -> io::Result<Vec<RouteNetlinkMessage>> {
-        self.sequence = self.sequence.wrapping_add(1);
-        let mut message = NetlinkMessage::from(request);
-        // Every answer then has a last message: the end of a dump, or an acknowledgement.
-        message.header.flags =
-            NLM_F_REQUEST | flags | if flags & NLM_F_DUMP == NLM_F_DUMP { 0 } else { NLM_F_ACK };
-        message.header.sequence_number = self.sequence;
-        message.finalize();
-        let mut bytes = vec![0; message.buffer_len()];
-        message.serialize(&mut bytes);
-        self.socket.send(&bytes, 0)?;
-
-        let mut answers = Vec::new();
-        loop {
-            let (datagram, _) = self.socket.recv_from_full()?;
-            for message in messages(&datagram)
-                .flatten()
-                .filter(|message| message.header.sequence_number == self.sequence)
-            {
-                match message.payload {
-                    NetlinkPayload::InnerMessage(answer) => answers.push(answer),
-                    NetlinkPayload::Error(error) if error.code.is_some() => {
-                        return Err(error.to_io());
-                    }
-                    NetlinkPayload::Error(_) | NetlinkPayload::Done(_) => return Ok(answers),
-                    _ => {}
-                }
-            }
-        }
-    }
-}
-
-/// The messages in a datagram; `None` for one that cannot be read.
-fn messages(
-    mut datagram: &[u8],
-) -> impl Iterator<Item = Option<NetlinkMessage<RouteNetlinkMessage>>> {
+/// The messages in a datagram. Each has a whole header.
+fn messages(mut datagram: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::from_fn(move || {
-        let len = u32::from_ne_bytes(*datagram.first_chunk()?) as usize;
-        let message = datagram.get(..len).filter(|_| len > 0)?;
+        let len = NetlinkBuffer::new_checked(datagram).ok()?.length() as usize;
+        let message = datagram.get(..len)?;
         datagram = datagram.get(len.next_multiple_of(4)..).unwrap_or_default();
-        Some(NetlinkMessage::deserialize(message).ok())
+        Some(message)
     })
 }
 

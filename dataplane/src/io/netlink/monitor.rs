@@ -4,12 +4,13 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use ipnet::IpNet;
-use netlink_packet_core::NetlinkPayload;
+use netlink_packet_core::{NetlinkBuffer, NetlinkMessage, NetlinkPayload};
 use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::route::{RouteAttribute, RouteMessage};
 use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_ROUTE;
 
+use super::nexthops::BUCKET_MESSAGES;
 use super::{Neighbor, NeighborKey, messages, read_neighbor, route_address};
 
 /// Datagrams read in one call, so that a storm of changes cannot starve other work.
@@ -20,7 +21,8 @@ pub enum Change {
     /// A route to this prefix.
     Route(IpNet),
     Neighbor(NeighborKey, Neighbor),
-    /// A link, address, rule or default route, or notifications were lost: look at it all again.
+    /// A link, address, rule, nexthop object or default route, or notifications were lost: look at
+    /// it all again.
     Anything,
 }
 
@@ -40,6 +42,8 @@ impl Monitor {
             libc::RTNLGRP_IPV6_ROUTE,
             libc::RTNLGRP_IPV4_RULE,
             libc::RTNLGRP_IPV6_RULE,
+            // Routes change and vanish with their nexthop objects, with no message of their own.
+            libc::RTNLGRP_NEXTHOP,
         ] {
             socket.add_membership(group)?;
         }
@@ -50,12 +54,7 @@ impl Monitor {
         let mut changes = Vec::new();
         for _ in 0..MAX_DATAGRAMS {
             match self.0.recv_from_full() {
-                Ok((datagram, _)) => changes.extend(messages(&datagram).filter_map(|message| {
-                    match message.map(|message| message.payload) {
-                        Some(NetlinkPayload::InnerMessage(message)) => read_change(&message),
-                        _ => Some(Change::Anything),
-                    }
-                })),
+                Ok((datagram, _)) => changes.extend(messages(&datagram).filter_map(read_change)),
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
                 Err(_) => changes.push(Change::Anything),
             }
@@ -70,8 +69,17 @@ impl AsFd for Monitor {
     }
 }
 
-fn read_change(message: &Message) -> Option<Change> {
-    match message {
+fn read_change(bytes: &[u8]) -> Option<Change> {
+    // A resilient group tells of each bucket that it moves. We go by its members' weights.
+    if BUCKET_MESSAGES.contains(&NetlinkBuffer::new(bytes).message_type()) {
+        return None;
+    }
+    let Ok(NetlinkPayload::InnerMessage(message)) =
+        NetlinkMessage::deserialize(bytes).map(|message| message.payload)
+    else {
+        return Some(Change::Anything);
+    };
+    match &message {
         Message::NewRoute(route) | Message::DelRoute(route) => {
             Some(destination(route).map_or(Change::Anything, Change::Route))
         }

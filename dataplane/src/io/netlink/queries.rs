@@ -11,39 +11,13 @@ use netlink_packet_route::address::{
 use netlink_packet_route::neighbour::{
     NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage,
 };
-use netlink_packet_route::route::{
-    RouteAttribute, RouteFlags, RouteMessage, RouteMetric, RouteNextHopFlags, RouteType, RouteVia,
-};
 
-use super::{
-    InterfaceAddress, Neighbor, NeighborKey, Netlink, Path, family, read_neighbor, route_address,
-};
+use super::{InterfaceAddress, Neighbor, NeighborKey, Netlink, family, read_neighbor};
 
 impl Netlink {
     pub fn addresses(&mut self) -> io::Result<Vec<InterfaceAddress>> {
         let answers = self.request(Message::GetAddress(AddressMessage::default()), NLM_F_DUMP)?;
         Ok(answers.iter().filter_map(read_address).collect())
-    }
-
-    /// The live next hops of the route that the kernel itself would use, policy rules included.
-    pub fn paths(&mut self, destination: IpAddr, source: Option<IpAddr>) -> Vec<Path> {
-        let mut request = RouteMessage::default();
-        let len = if destination.is_ipv4() { 32 } else { 128 };
-        request.header.address_family = family(destination);
-        request.header.destination_prefix_length = len;
-        request.header.source_prefix_length = source.map_or(0, |_| len);
-        // The whole route, not just the one next hop that a hash picks.
-        request.header.flags = RouteFlags::FibMatch;
-        request.attributes.push(RouteAttribute::Destination(destination.into()));
-        request.attributes.extend(source.map(|source| RouteAttribute::Source(source.into())));
-        // An error is how the kernel says "no route".
-        match self.request(Message::GetRoute(request), 0).ok().and_then(|mut answers| answers.pop())
-        {
-            Some(Message::NewRoute(route)) if route.header.kind == RouteType::Unicast => {
-                read_paths(&route, destination)
-            }
-            _ => Vec::new(),
-        }
     }
 
     pub fn neighbor(&mut self, key: NeighborKey) -> Neighbor {
@@ -100,41 +74,4 @@ fn read_address(message: &Message) -> Option<InterfaceAddress> {
         is_global: header.scope == AddressScope::Universe && !is_temporary,
         is_tentative: header.flags.contains(AddressHeaderFlags::Tentative),
     })
-}
-
-pub(super) fn read_paths(route: &RouteMessage, destination: IpAddr) -> Vec<Path> {
-    let mtu = route.attributes.iter().find_map(|attribute| match attribute {
-        RouteAttribute::Metrics(metrics) => metrics.iter().find_map(|metric| match metric {
-            RouteMetric::Mtu(mtu) => Some(*mtu),
-            _ => None,
-        }),
-        _ => None,
-    });
-    let path = |interface_index: u32, attributes: &[RouteAttribute], weight: u16| {
-        let gateway = attributes.iter().find_map(|attribute| match attribute {
-            RouteAttribute::Gateway(gateway) => route_address(gateway),
-            RouteAttribute::Via(RouteVia::Inet(gateway)) => Some((*gateway).into()),
-            RouteAttribute::Via(RouteVia::Inet6(gateway)) => Some((*gateway).into()),
-            _ => None,
-        });
-        Path {
-            via: NeighborKey { interface_index, address: gateway.unwrap_or(destination) },
-            weight,
-            mtu,
-        }
-    };
-    let mut paths = Vec::new();
-    for attribute in &route.attributes {
-        match attribute {
-            RouteAttribute::Oif(index) => paths.push(path(*index, &route.attributes, 1)),
-            RouteAttribute::MultiPath(hops) => {
-                let live = hops.iter().filter(|hop| !hop.flags.contains(RouteNextHopFlags::Dead));
-                return live
-                    .map(|hop| path(hop.interface_index, &hop.attributes, u16::from(hop.hops) + 1))
-                    .collect();
-            }
-            _ => {}
-        }
-    }
-    paths
 }

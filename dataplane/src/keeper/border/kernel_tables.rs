@@ -17,12 +17,17 @@ use crate::tables::{Topology, Vrf};
 const MAX_IMPORTS: usize = 65_536;
 /// Lets a daemon finish a run of changes.
 const SETTLE: Duration = Duration::from_millis(20);
+/// For a table that could not be read.
+const RETRY_AFTER: Duration = Duration::from_secs(1);
 
 pub struct KernelTables {
     netlink: Netlink,
     is_used: bool,
     /// What we have put in which table. It is taken out again on drop.
     exports: BTreeSet<(u32, IpNet)>,
+    /// The routes that were imported last. They stand while the tables cannot be read.
+    taken: Vec<KernelRoute>,
+    has_failed: bool,
     pub due: Option<Duration>,
     last_cost: Duration,
     /// So that each is logged once.
@@ -31,16 +36,20 @@ pub struct KernelTables {
 
 impl KernelTables {
     pub fn open() -> Result<Self> {
-        Ok(Self {
-            netlink: Netlink::open()
-                .and_then(Netlink::filtering)
-                .context("cannot open a netlink socket")?,
+        Ok(Self::over(Netlink::open_filtering().context("cannot open a netlink socket")?))
+    }
+
+    fn over(netlink: Netlink) -> Self {
+        Self {
+            netlink,
             is_used: false,
             exports: BTreeSet::new(),
+            taken: Vec::new(),
+            has_failed: false,
             due: None,
             last_cost: Duration::ZERO,
             complaints: BTreeSet::new(),
-        })
+        }
     }
 
     pub fn doubt(&mut self, now: Duration) {
@@ -50,36 +59,75 @@ impl KernelTables {
         }
     }
 
-    /// Brings the exports up to date, and returns the routes to import. `None` if the tables cannot be read.
-    pub fn exchange(&mut self, topology: &Topology) -> Option<Routes> {
-        let shared =
-            || topology.vrfs.iter().filter_map(|vrf| Some((vrf.config.kernel_table?, vrf)));
-        (self.is_used, self.due) = (shared().next().is_some(), None);
-        if !self.is_used && self.exports.is_empty() {
-            return Some(Routes::new());
+    /// Sets a time for another exchange if the last one failed.
+    pub fn plan_retry(&mut self, now: Duration) {
+        if self.has_failed {
+            self.due.get_or_insert(now + RETRY_AFTER.max(self.last_cost * 10));
         }
+    }
+
+    /// Brings the exports up to date, and returns the routes to import.
+    pub fn exchange(&mut self, topology: &Topology) -> Routes {
+        (self.is_used, self.due) = (shared(topology).next().is_some(), None);
         let (started, mut complaints) = (Instant::now(), BTreeSet::new());
-        let tables: BTreeSet<u32> = shared()
+        let present = self.read(topology);
+        self.has_failed = present.is_err();
+        match present {
+            Ok(present) => {
+                self.export(topology, &present, &mut complaints);
+                self.taken = present;
+            }
+            Err(error) => {
+                complaints.insert(format!("{error:#}; its routes stay until it can be read"));
+            }
+        }
+
+        let mut routes = Routes::new();
+        for (table, vrf) in shared(topology) {
+            let offered = self.taken.iter().filter(|route| route.table == table);
+            complaints.extend(import(topology, vrf, offered, &mut routes));
+        }
+        let vrfs: Vec<_> = shared(topology).map(|(table, vrf)| (table, vrf.id)).collect();
+        self.taken.retain(|route| {
+            let takes =
+                |&(table, vrf)| table == route.table && routes.contains_key(&(vrf, route.prefix));
+            vrfs.iter().any(takes)
+        });
+        self.taken.shrink_to_fit();
+        complaints.difference(&self.complaints).for_each(|complaint| warn!("{complaint}"));
+        (self.complaints, self.last_cost) = (complaints, started.elapsed());
+        routes
+    }
+
+    /// The routes of each table that is shared or still has our exports, lowest metric first.
+    fn read(&mut self, topology: &Topology) -> Result<Vec<KernelRoute>> {
+        let tables: BTreeSet<u32> = shared(topology)
             .map(|(table, _)| table)
             .chain(self.exports.iter().map(|&(table, _)| table))
             .collect();
         let mut present = Vec::new();
         for table in tables {
-            let routes = self
-                .netlink
-                .routes(table)
-                .inspect_err(|error| warn!("cannot read the kernel's table {table}: {error}"));
-            present.extend(routes.ok()?);
+            let routes = self.netlink.routes(table);
+            present
+                .extend(routes.with_context(|| format!("cannot read the kernel's table {table}"))?);
         }
         present.sort_by_key(|route| route.metric);
+        Ok(present)
+    }
 
+    fn export(
+        &mut self,
+        topology: &Topology,
+        present: &[KernelRoute],
+        complaints: &mut BTreeSet<String>,
+    ) {
         // Those of a forwarder that crashed are ours too.
         let exported: BTreeSet<_> = present
             .iter()
             .filter(|route| route.is_our_export)
             .map(|route| (route.table, route.prefix))
             .collect();
-        self.exports = shared()
+        self.exports = shared(topology)
             .flat_map(|(table, vrf)| vrf.config.export.iter().map(move |&prefix| (table, prefix)))
             .collect();
         for key @ &(table, prefix) in exported.symmetric_difference(&self.exports) {
@@ -89,15 +137,6 @@ impl KernelTables {
                 ));
             }
         }
-
-        let mut routes = Routes::new();
-        for (table, vrf) in shared() {
-            let offered = present.iter().filter(|route| route.table == table);
-            complaints.extend(import(topology, vrf, offered, &mut routes));
-        }
-        complaints.difference(&self.complaints).for_each(|complaint| warn!("{complaint}"));
-        (self.complaints, self.last_cost) = (complaints, started.elapsed());
-        Some(routes)
     }
 }
 
@@ -107,6 +146,11 @@ impl Drop for KernelTables {
             let _ = self.netlink.set_export(table, prefix, false);
         }
     }
+}
+
+/// Each VRF that has a kernel table, after the table's number.
+fn shared(topology: &Topology) -> impl Iterator<Item = (u32, &Vrf)> {
+    topology.vrfs.iter().filter_map(|vrf| Some((vrf.config.kernel_table?, vrf)))
 }
 
 /// Takes the routes by way of a handoff segment, lowest metric first, and says what it had to leave.
@@ -142,4 +186,47 @@ fn import<'r>(
         }
     }
     complaint
+}
+
+#[cfg(test)]
+mod tests {
+    use xtr_model::config::Config;
+
+    use super::*;
+    use crate::io::netlink::canned::{Reply, route};
+    use crate::tables::TableWriter;
+
+    #[test]
+    fn imports_stand_while_a_dump_fails_and_the_table_is_read_again() {
+        let config = Config::parse(
+            "underlay = { interfaces = ['up'] }
+            vrf = [{ name = 'red', iid = 1, kernel-table = 100 }]
+            segment = [{ name = 'out', vrf = 'red', gateways = ['172.31.0.1/30'], handoff = true }]
+            port = [{ interface = 'eth1', segment = 'out' }]",
+        );
+        let writer = TableWriter::new(&config.unwrap()).unwrap();
+        let (netlink, script) = Netlink::canned();
+        let mut tables = KernelTables::over(netlink);
+        let dump =
+            |prefixes: &[&str]| Reply::of(prefixes.iter().map(|it| route(100, it, "172.31.0.2")));
+        let now = Duration::from_secs(7);
+        let mut exchange = |replies: Vec<Reply>| {
+            script.add(replies);
+            let imported = tables.exchange(&writer.tables().topology);
+            tables.plan_retry(now);
+            let prefixes: Vec<_> = imported.keys().map(|(_, prefix)| prefix.to_string()).collect();
+            (prefixes, tables.due.is_some_and(|due| due > now))
+        };
+        let both = ["10.22.0.0/24", "10.23.0.0/24"];
+        let no_ipv6_table = || dump(&[]).failing(libc::ENOENT);
+
+        let (imported, will_retry) = exchange(vec![dump(&both), no_ipv6_table()]);
+        assert!(imported == both && !will_retry);
+        for _ in 0..2 {
+            let (imported, will_retry) = exchange(vec![dump(&both[..1]).failing(libc::EMSGSIZE)]);
+            assert!(imported == both && will_retry);
+        }
+        let (imported, will_retry) = exchange(vec![dump(&both[1..]), no_ipv6_table()]);
+        assert!(imported == both[1..] && !will_retry);
+    }
 }

@@ -71,6 +71,7 @@ impl Border {
         if is_due {
             self.import(writer);
         }
+        self.kernel_tables.plan_retry(now);
         for (&(vrf, router), is_known) in &mut self.routers {
             let is_here = writer.local(vrf, router.into()) != Local::NONE;
             self.has_changed |= std::mem::replace(is_known, is_here) != is_here;
@@ -92,23 +93,22 @@ impl Border {
 
     fn import(&mut self, writer: &mut TableWriter) {
         let tables = writer.tables().clone();
-        if let Some(mut routes) = self.kernel_tables.exchange(&tables.topology) {
-            for &(vrf, prefix) in self.imported.keys().filter(|key| !routes.contains_key(key)) {
-                let _ = writer.set_outside(vrf, prefix, None);
-            }
-            let mut refusal = None;
-            routes.retain(|key @ &(vrf, prefix), routers| {
-                self.imported.get(key) == Some(routers)
-                    || writer
-                        .set_outside(vrf, prefix, Some(routers))
-                        .map_err(|error| refusal = Some(error))
-                        .is_ok()
-            });
-            if let Some(error) = refusal {
-                warn!("some routes were not imported: {error}");
-            }
-            self.imported = routes;
+        let mut routes = self.kernel_tables.exchange(&tables.topology);
+        for &(vrf, prefix) in self.imported.keys().filter(|key| !routes.contains_key(key)) {
+            let _ = writer.set_outside(vrf, prefix, None);
         }
+        let mut refusal = None;
+        routes.retain(|key @ &(vrf, prefix), routers| {
+            self.imported.get(key) == Some(routers)
+                || writer
+                    .set_outside(vrf, prefix, Some(routers))
+                    .map_err(|error| refusal = Some(error))
+                    .is_ok()
+        });
+        if let Some(error) = refusal {
+            warn!("some routes were not imported: {error}");
+        }
+        self.imported = routes;
         let configured = tables.topology.vrfs.iter().flat_map(|vrf| {
             let routers = vrf.config.routes.iter().flat_map(|route| &route.via);
             routers.chain(&vrf.config.service).map(|&router| (vrf.id, router))

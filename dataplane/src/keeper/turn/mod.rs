@@ -49,7 +49,7 @@ impl Keeper {
 
     fn take_turn(&mut self, ready: &Ready) -> Result<()> {
         let now = self.started.elapsed();
-        if ready.kernel {
+        if ready.kernel || self.underlay.is_behind && now >= self.next_tick {
             self.follow_kernel(now)?;
         }
         if ready.handoffs {

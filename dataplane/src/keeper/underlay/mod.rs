@@ -30,6 +30,8 @@ pub struct Underlay {
     /// The addresses that tunnel packets to this node have: its RLOCs and multicast groups.
     endpoints: BTreeSet<IpAddr>,
     addresses: Vec<InterfaceAddress>,
+    /// The kernel failed to answer a question, so all must be read again.
+    pub is_behind: bool,
     peers: Peers,
     joined: Joined,
 }
@@ -59,6 +61,7 @@ impl Underlay {
             rlocs: Vec::new(),
             endpoints: BTreeSet::new(),
             addresses: Vec::new(),
+            is_behind: false,
             peers: Peers::default(),
             joined: Joined::default(),
         };
@@ -77,6 +80,7 @@ impl Underlay {
 
     pub fn read_all(&mut self, writer: &mut TableWriter) -> News {
         let mut news = News { has_read_links: true, routes_changed: true, ..News::default() };
+        self.is_behind = false;
         if let Err(error) = self.read_machine(writer, &mut news) {
             warn!("cannot follow a change of the interfaces: {error:#}");
         }
@@ -87,7 +91,7 @@ impl Underlay {
 
     pub fn follow_kernel(&mut self, writer: &mut TableWriter) -> News {
         let changes = self.monitor.changes();
-        if changes.contains(&Change::Anything) {
+        if self.is_behind || changes.contains(&Change::Anything) {
             return self.read_all(writer);
         }
         let mut prefixes = Vec::new();
@@ -123,7 +127,7 @@ impl Underlay {
             writer.set_link(interface.id, interface.link.mtu, interface.has_unfinished_checksums());
         }
 
-        self.addresses = self.netlink.addresses()?;
+        self.read_addresses();
         let tables = writer.tables().clone();
         let rlocs = self.without_dead_links(self.current_rlocs(&tables.topology.underlay.rlocs));
         let groups = groups::wanted(&tables.topology);

@@ -5,13 +5,14 @@
 //! neighbours resolved.
 
 use std::net::IpAddr;
+use std::time::{Duration, Instant};
 
 use ahash::{AHashMap, AHashSet};
-use tracing::debug;
+use tracing::{debug, warn};
 use xtr_model::{MacAddr, Rloc};
 
 use super::Underlay;
-use crate::io::netlink::{Neighbor, NeighborKey, Path};
+use crate::io::netlink::{Neighbor, NeighborKey, Nexthops, Path};
 use crate::tables::{NextHop, Reachability, TableWriter};
 
 #[derive(Default)]
@@ -19,6 +20,22 @@ pub struct Peers {
     paths: AHashMap<Rloc, Vec<Path>>,
     neighbors: AHashMap<NeighborKey, UsedNeighbor>,
     path_mtus: AHashMap<Rloc, u16>,
+    pub unanswered: Reminder,
+    full_table: Reminder,
+}
+
+/// Lets a fault that lasts be logged once a minute.
+#[derive(Default)]
+pub struct Reminder(Option<Instant>);
+
+impl Reminder {
+    pub fn is_due(&mut self) -> bool {
+        let is_due = self.0.is_none_or(|last| last.elapsed() >= Duration::from_mins(1));
+        if is_due {
+            self.0 = Some(Instant::now());
+        }
+        is_due
+    }
 }
 
 struct UsedNeighbor {
@@ -36,9 +53,10 @@ fn mac_of(state: Neighbor) -> Option<MacAddr> {
 impl Underlay {
     /// Finds the way to locators that came into use, and forgets those that went out of it.
     pub fn follow_peers(&mut self, writer: &mut TableWriter) {
+        let mut nexthops = Nexthops::default();
         for (peer, is_used) in writer.take_changed_peers() {
             if is_used {
-                self.route(peer, writer);
+                self.route(peer, &mut nexthops, writer);
             } else {
                 self.forget(peer);
             }
@@ -88,7 +106,8 @@ impl Underlay {
     pub(super) fn reroute(&mut self, is_affected: impl Fn(Rloc) -> bool, writer: &mut TableWriter) {
         let affected: Vec<Rloc> =
             self.peers.paths.keys().copied().filter(|&peer| is_affected(peer)).collect();
-        affected.into_iter().for_each(|peer| self.route(peer, writer));
+        let mut nexthops = Nexthops::default();
+        affected.into_iter().for_each(|peer| self.route(peer, &mut nexthops, writer));
     }
 
     pub(super) fn reread_neighbors(
@@ -136,12 +155,22 @@ impl Underlay {
         if !matches!(state, Neighbor::Confirmed(_))
             && let Err(error) = self.netlink.use_neighbor(key)
         {
-            debug!("cannot resolve {}: {error}", key.address);
+            let address = key.address;
+            // This is how the kernel refuses a new entry. Each tick asks for it again.
+            if error.raw_os_error() == Some(libc::ENOBUFS) && self.peers.full_table.is_due() {
+                let version = if address.is_ipv4() { 4 } else { 6 };
+                warn!(
+                    "cannot resolve {address}, as the kernel's neighbour table is full; raise the \
+                     sysctl net.ipv{version}.neigh.default.gc_thresh3, which all namespaces share"
+                );
+            } else {
+                debug!("cannot resolve {address}: {error}");
+            }
         }
         state
     }
 
-    fn route(&mut self, peer: Rloc, writer: &mut TableWriter) {
+    fn route(&mut self, peer: Rloc, nexthops: &mut Nexthops, writer: &mut TableWriter) {
         let sources: Vec<Rloc> =
             self.rlocs.iter().copied().filter(|rloc| rloc.is_ipv4() == peer.is_ipv4()).collect();
         let mut paths = match *sources {
@@ -156,8 +185,13 @@ impl Underlay {
                     mtu: None,
                 }]
             }
-            [only] => self.netlink.paths(peer, Some(only)),
-            _ => self.netlink.paths(peer, None),
+            _ => {
+                let source = (sources.len() == 1).then_some(sources[0]);
+                self.netlink.paths(peer, source, nexthops).unwrap_or_else(|error| {
+                    self.fall_behind(format_args!("the route to {peer}: {error}"));
+                    self.peers.paths.get(&peer).cloned().unwrap_or_default()
+                })
+            }
         };
         paths.retain(|path| {
             self.underlay_interface(path.via.interface_index)

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use anyhow::{Context, Result, ensure};
+use tracing::warn;
 use xtr_model::Rloc;
 use xtr_model::config::{self, Config};
 
@@ -34,6 +35,21 @@ pub fn check_rlocs(underlay: &config::Underlay, netlink: &mut Netlink) -> Result
 }
 
 impl Underlay {
+    /// Keeps the old ones if it fails: with fewer, RLOCs would be withdrawn.
+    pub(super) fn read_addresses(&mut self) {
+        match self.netlink.addresses() {
+            Ok(addresses) => self.addresses = addresses,
+            Err(error) => self.fall_behind(format_args!("the machine's addresses: {error}")),
+        }
+    }
+
+    pub(super) fn fall_behind(&mut self, what: std::fmt::Arguments) {
+        self.is_behind = true;
+        if self.peers.unanswered.is_due() {
+            warn!("cannot read {what}; what was known stands, and the kernel is asked again");
+        }
+    }
+
     /// Leaves out an RLOC whose uplink is down, so that it is neither registered nor sent from,
     /// unless no other of its IP version is left.
     pub(super) fn without_dead_links(&self, rlocs: Vec<Rloc>) -> Vec<Rloc> {
