@@ -13,6 +13,7 @@
 //! Nothing is ever created in the machine's own namespace.
 #![forbid(unsafe_code)]
 
+mod guest;
 mod lab;
 mod link;
 mod namespace;
@@ -21,6 +22,7 @@ mod process;
 mod tcp;
 mod wait;
 
+pub use guest::{Guest, GuestBuilder, GuestProcess, Kernel, Model, Nic, Output};
 pub use lab::Lab;
 pub use link::{End, Switch, veth};
 pub use namespace::Namespace;
