@@ -1,17 +1,21 @@
 //! The XDP program that steers traffic to AF_XDP, and its loader.
-#![forbid(unsafe_code)]
+
+mod link;
+mod rules;
 
 use std::collections::BTreeSet;
 use std::fmt;
 use std::io;
 use std::net::IpAddr;
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use aya::maps::{Array, HashMap, Map, MapError, XskMap};
-use aya::programs::links::FdLink;
 use aya::programs::{ProgramError, Xdp};
 use aya::{Ebpf, EbpfError, EbpfLoader};
 use xtr_model::config::{Config, UdpPorts};
+
+pub use self::link::XdpLink;
+pub use self::rules::{Drops, Role, Rules, VlanKey};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/steer.o"));
 
@@ -19,14 +23,6 @@ static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/st
 pub const MAX_QUEUES: u32 = 1024;
 /// Every RLOC, and a multicast group for every instance.
 const MAX_ADDRESSES: usize = Config::MAX_RLOCS + Config::MAX_INSTANCES;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Role {
-    /// Every frame is ours.
-    Tenant,
-    /// Only tunnel packets to our addresses are.
-    Underlay,
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
@@ -46,48 +42,92 @@ pub enum Error {
     Attach(io::Error),
 }
 
-/// One interface's program. It is detached on drop, and by the kernel if the process dies.
+/// One device's program. It stays attached until [`Self::detach`], or until neither this nor any
+/// other process holds its link.
 pub struct Steering {
-    link: Option<FdLink>,
+    link: Option<XdpLink>,
     object: Ebpf,
-    role: Role,
+    entry_point: &'static str,
+    rules: Rules,
+    ports: [u16; 3],
     addresses: BTreeSet<IpAddr>,
 }
 
 impl Steering {
     pub fn load(role: Role) -> Result<Self, Error> {
-        let addresses = if role == Role::Underlay { MAX_ADDRESSES } else { 1 };
+        Self::with_rules(Rules { role: Some(role), ..Rules::default() }, true)
+    }
+
+    /// A `multi_buffer` program lets a driver run it at MTUs that need several buffers. Ask for it
+    /// only where AF_XDP can take such frames: older kernels deliver just their first buffer.
+    pub fn with_rules(rules: Rules, multi_buffer: bool) -> Result<Self, Error> {
         let object = EbpfLoader::new()
             .btf(None)
             .map_max_entries("sockets", MAX_QUEUES)
-            .map_max_entries("addresses", addresses as u32)
+            .map_max_entries("continues", MAX_QUEUES)
+            .map_max_entries("addresses", MAX_ADDRESSES as u32)
             .load(OBJECT)?;
-        let mut steering = Self { link: None, object, role, addresses: BTreeSet::new() };
+        let mut steering = Self {
+            link: None,
+            object,
+            entry_point: if multi_buffer { "xtr_steer" } else { "xtr_steer_plain" },
+            rules: Rules::default(),
+            ports: [0; 3],
+            addresses: BTreeSet::new(),
+        };
         steering.program()?.load()?;
+        steering.set_rules(rules)?;
         Ok(steering)
     }
 
     /// Fails, and leaves it in place, if the interface has a program already.
     pub fn attach(&mut self, interface_index: u32, mode: Mode) -> Result<(), Error> {
-        let mode = match mode {
-            Mode::Native => aya::programs::XdpMode::Driver,
-            Mode::Generic => aya::programs::XdpMode::Skb,
-        };
-        let program = self.program()?;
-        let id =
-            program.attach_to_if_index(interface_index, mode).map_err(|error| match error {
-                ProgramError::SyscallError(failed) => Error::Attach(failed.io_error),
-                other => Error::Attach(io::Error::other(other)),
-            })?;
-        // aya may fall back to a netlink attachment, which would outlive a crash. Dropping undoes it.
-        let link = FdLink::try_from(program.take_link(id)?);
-        self.link =
-            Some(link.map_err(|_| Error::Attach(io::Error::other("the kernel has no XDP links")))?);
+        let link = XdpLink::create(self.program()?.fd()?.as_fd(), interface_index, mode);
+        self.link = Some(link.map_err(Error::Attach)?);
         Ok(())
     }
 
+    /// Replaces the program of a link that an earlier process made. If it cannot, it detaches that.
+    pub fn adopt(&mut self, link: XdpLink) -> Result<(), Error> {
+        if let Err(error) = link.replace_program(self.program()?.fd()?.as_fd()) {
+            link.detach();
+            return Err(Error::Attach(error));
+        }
+        self.link = Some(link);
+        Ok(())
+    }
+
+    pub fn link(&self) -> Option<&XdpLink> {
+        self.link.as_ref()
+    }
+
     pub fn detach(&mut self) {
-        self.link = None;
+        if let Some(link) = self.link.take() {
+            link.detach();
+        }
+    }
+
+    pub fn rules(&self) -> &Rules {
+        &self.rules
+    }
+
+    pub fn set_rules(&mut self, rules: Rules) -> Result<(), Error> {
+        if rules == self.rules {
+            return Ok(());
+        }
+        let keys: Vec<_> = self.rules.vlans.keys().chain(rules.vlans.keys()).copied().collect();
+        let mut vlans = Array::<_, u8>::try_from(self.map("vlans"))?;
+        for key in keys {
+            vlans.set(key.index(), Role::code(rules.vlans.get(&key).copied()), 0)?;
+        }
+        self.rules = rules;
+        self.write_settings()
+    }
+
+    pub fn drops(&self) -> Drops {
+        let counters = self.object.map("drops").and_then(|map| Array::<_, u64>::try_from(map).ok());
+        let read = |index| counters.as_ref().and_then(|all| all.get(&index, 0).ok()).unwrap_or(0);
+        Drops { too_long: read(0), on_standby: read(1) }
     }
 
     pub fn set_socket(&mut self, queue: u32, socket: BorrowedFd<'_>) -> Result<(), Error> {
@@ -108,36 +148,29 @@ impl Steering {
         let mut table: HashMap<_, [u8; 16], u8> = HashMap::try_from(self.map("addresses"))?;
         stale.iter().try_for_each(|address| table.remove(address))?;
         addresses.iter().try_for_each(|address| table.insert(mapped(address), 1, 0))?;
+        (self.ports, self.addresses) = ([ports.vxlan, ports.vxlan_gpe, ports.lisp], addresses);
+        self.write_settings()
+    }
 
-        let mut settings = [0; 12];
-        for (field, port) in settings.chunks_mut(2).zip([ports.vxlan, ports.vxlan_gpe, ports.lisp])
-        {
+    fn write_settings(&mut self) -> Result<(), Error> {
+        let mut settings = [0; 16];
+        for (field, port) in settings.chunks_mut(2).zip(self.ports) {
             field.copy_from_slice(&port.to_be_bytes());
         }
-        if let Some(IpAddr::V4(first)) = addresses.first() {
-            settings[8..].copy_from_slice(&first.octets());
+        settings[6..8].copy_from_slice(&[Role::code(self.rules.role), self.rules.flags()]);
+        if let Some(IpAddr::V4(first)) = self.addresses.first() {
+            settings[8..12].copy_from_slice(&first.octets());
         }
-        Array::<_, [u8; 12]>::try_from(self.map("settings"))?.set(0, settings, 0)?;
-        self.addresses = addresses;
-        Ok(())
+        settings[12..].copy_from_slice(&self.rules.longest_frame.unwrap_or(0).to_ne_bytes());
+        Ok(Array::<_, [u8; 16]>::try_from(self.map("settings"))?.set(0, settings, 0)?)
     }
 
     fn program(&mut self) -> Result<&mut Xdp, ProgramError> {
-        let name = self.role.to_string();
-        self.object.program_mut(&name).expect("the object has a program for each role").try_into()
+        self.object.program_mut(self.entry_point).expect("the object has this program").try_into()
     }
 
     fn map(&mut self, name: &str) -> &mut Map {
         self.object.map_mut(name).expect("the object defines this map")
-    }
-}
-
-impl fmt::Display for Role {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.write_str(match self {
-            Self::Tenant => "tenant",
-            Self::Underlay => "underlay",
-        })
     }
 }
 
