@@ -11,16 +11,26 @@ use std::ptr::NonNull;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use crate::memory::{CACHE_LINE, HugeArray};
+use crate::pipeline::HEADROOM;
 
 pub type Buffer = &'static mut [u8];
 
-/// The size of a standard buffer, and the most that one descriptor may carry.
-pub const CHUNK: usize = 2048;
+/// The size of a standard buffer, and the most that one descriptor may carry. After the headroom it
+/// must leave 2 KiB, since some NICs round what they are given down to whole KiB.
+pub const CHUNK: usize = 2560;
+/// The largest MTU whose frames fit one buffer.
+pub const MAX_PLAIN_MTU: u32 = largest_mtu(CHUNK);
 /// The size of a buffer in which a frame of several chunks is put together.
 pub const JUMBO: usize = 3 * PAGE;
 
 pub const PAGE: usize = 4096;
-const OFFSETS: usize = (PAGE - CHUNK) / CACHE_LINE;
+/// More than there are cache lines to choose from, since a power of two needs no division.
+const OFFSETS: usize = 32;
+
+/// For frames with two VLAN tags, in a chunk of this size.
+pub const fn largest_mtu(chunk: usize) -> u32 {
+    (chunk - HEADROOM - 22) as u32
+}
 
 pub struct Umem {
     base: NonNull<u8>,
@@ -79,11 +89,11 @@ impl Umem {
         let offset = offset as usize;
         let (start, len) = match self.jumbo_index(offset as u64) {
             // Mixing in the higher bits also spreads buffers over the sets of the larger caches.
-            None => (
-                offset / PAGE * PAGE
-                    + (offset / PAGE + offset / PAGE / OFFSETS) % OFFSETS * CACHE_LINE,
-                CHUNK,
-            ),
+            None => {
+                let step = (offset / PAGE + offset / PAGE / OFFSETS) % OFFSETS;
+                let within = step * ((PAGE - CHUNK) / OFFSETS) / CACHE_LINE * CACHE_LINE;
+                (offset / PAGE * PAGE + within, CHUNK)
+            }
             Some(index) => (self.standard_len + index * JUMBO, JUMBO),
         };
         assert!(start + len <= self.len);
@@ -107,5 +117,19 @@ impl Umem {
     #[inline(always)]
     fn jumbo_index(&self, offset: u64) -> Option<usize> {
         Some((offset as usize).checked_sub(self.standard_len)? / JUMBO)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn buffers_stay_within_their_pages_and_start_on_many_cache_lines() {
+        let (umem, buffers) = Umem::new(2048, 0);
+        let starts: std::collections::BTreeSet<_> =
+            buffers.iter().map(|buffer| umem.offset_of(buffer) as usize % PAGE).collect();
+        assert!(starts.iter().all(|start| start % CACHE_LINE == 0 && start + CHUNK <= PAGE));
+        assert_eq!(starts.len(), 24);
     }
 }

@@ -94,6 +94,19 @@ pub struct Workers {
     pub ring_size: Option<u32>,
     /// `xdp-mode`
     pub xdp_mode: XdpModeChoice,
+    /// `zero-copy`
+    pub zero_copy: ZeroCopyChoice,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum ZeroCopyChoice {
+    /// Where the driver is known to carry whole frames that way, else copy mode.
+    #[default]
+    Auto,
+    /// `true`: a device that cannot do it is not used.
+    Always,
+    /// `false`
+    Never,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -35,6 +35,36 @@ pub struct InterfaceStatus {
     /// Why it is not in use at present.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub fault: Option<String>,
+    /// Present where the kernel cannot hand xtr frames as long as `mtu`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub usable_mtu: Option<u32>,
+    /// The tag that xtr takes off and puts on, for a VLAN device that it serves on its parent.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub vlan: Option<u16>,
+    /// Where its XDP programs and sockets are: on itself, its parent, or a bond's members.
+    #[serde(default)]
+    pub devices: Vec<DeviceStatus>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DeviceStatus {
+    pub name: String,
+    pub driver: String,
+    /// `up`, `down`, or `standby` for a bond's member that has a carrier and is not in use.
+    pub state: String,
+    pub queues: u32,
+    /// `native` or `generic`; `none` without a program.
+    pub xdp_mode: String,
+    pub zero_copy: bool,
+    /// Why it is in generic mode, or in copy mode.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub why_slower: Option<String>,
+    /// Why it has no sockets at present.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fault: Option<String>,
+    /// Through its sockets, for all interfaces on it. `clear` leaves these alone.
+    pub rx_packets: u64,
+    pub tx_packets: u64,
 }
 
 /// At rest, `rx + generated = tx + consumed + held + the sum of drops`.
@@ -56,6 +86,12 @@ pub struct Counters {
     pub answered: u64,
     /// Packets that the kernel dropped before `rx` because a receive ring was full or empty.
     pub ring_drops: u64,
+    /// All that was lost before `rx`, by reason, `ring_drops` included.
+    #[serde(default)]
+    pub early_drops: BTreeMap<String, u64>,
+    /// How often a driver found no buffer to receive into. In zero-copy this is no count of packets.
+    #[serde(default)]
+    pub fill_ring_empty: u64,
     /// Packets received by each worker.
     pub worker_rx: Vec<u64>,
     pub buffers: Buffers,
@@ -126,6 +162,11 @@ pub struct PortRow {
     pub tx_packets: u64,
     pub tx_bytes: u64,
     pub ring_drops: u64,
+    /// As in [`Counters`]. A device that several interfaces share counts for the first of them.
+    #[serde(default)]
+    pub early_drops: BTreeMap<String, u64>,
+    #[serde(default)]
+    pub fill_ring_empty: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

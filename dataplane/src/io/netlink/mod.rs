@@ -21,7 +21,9 @@ use netlink_packet_route::route::RouteAddress;
 use xtr_model::MacAddr;
 
 pub use handoff::KernelRoute;
-pub use links::Link;
+#[cfg(test)]
+pub use links::{Bond, BondMember};
+pub use links::{Link, NicLosses, Vlan};
 pub use monitor::{Change, Monitor};
 pub use nexthops::Nexthops;
 pub use requests::Netlink;

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::channel;
 use crate::config::{
-    Config, LogFormat, PollMode, Port, UdpPorts, Underlay, Workers, XdpModeChoice,
+    Config, LogFormat, PollMode, Port, UdpPorts, Underlay, Workers, XdpModeChoice, ZeroCopyChoice,
 };
 
 pub const KEYS: &[&str] = &[
@@ -175,7 +175,7 @@ fn udp_ports(table: Table) -> Result<UdpPorts> {
 }
 
 fn workers(field: Field) -> Result<Workers> {
-    let table = field.table("[workers]", &["cpus", "poll", "ring-size", "xdp-mode"])?;
+    let table = field.table("[workers]", &["cpus", "poll", "ring-size", "xdp-mode", "zero-copy"])?;
     let cpu = |field: Field| field.number(0..=MAX_CPU);
     let poll_modes = [("adaptive", PollMode::Adaptive), ("busy", PollMode::Busy)];
     let xdp_modes = [
@@ -183,14 +183,34 @@ fn workers(field: Field) -> Result<Workers> {
         ("native", XdpModeChoice::Native),
         ("generic", XdpModeChoice::Generic),
     ];
+    let xdp_mode = table.choice("xdp-mode", &xdp_modes)?;
     Ok(Workers {
         cpus: table
             .optional("cpus", |list| list.set(Config::MAX_WORKERS, cpu))?
             .unwrap_or_default(),
         poll: table.choice("poll", &poll_modes)?,
         ring_size: table.optional("ring-size", ring_size)?,
-        xdp_mode: table.choice("xdp-mode", &xdp_modes)?,
+        xdp_mode,
+        zero_copy: table.optional("zero-copy", |it| zero_copy(it, xdp_mode))?.unwrap_or_default(),
     })
+}
+
+fn zero_copy(field: Field, xdp_mode: XdpModeChoice) -> Result<ZeroCopyChoice> {
+    if field.text().is_ok_and(|word| word.trim().eq_ignore_ascii_case("auto")) {
+        return Ok(ZeroCopyChoice::Auto);
+    }
+    match field.flag() {
+        Ok(true) if xdp_mode == XdpModeChoice::Generic => Err(field.error(
+            "`zero-copy` = true needs native XDP, and `xdp-mode` is \"generic\"",
+            "remove one of the two",
+        )),
+        Ok(true) => Ok(ZeroCopyChoice::Always),
+        Ok(false) => Ok(ZeroCopyChoice::Never),
+        Err(_) => Err(field.error(
+            "`zero-copy` is \"auto\", true or false",
+            "write one of those, with true and false in no quotes",
+        )),
+    }
 }
 
 fn ring_size(field: Field) -> Result<u32> {
