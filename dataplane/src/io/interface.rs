@@ -1,265 +1,213 @@
-//! Takes an interface over: the XDP program, its settings, and a socket on every queue.
+//! A configured interface: one or more devices, with an optional VLAN. It may come and go.
 
-use std::collections::BTreeSet;
-use std::net::IpAddr;
-use std::os::fd::{AsFd, OwnedFd};
-use std::sync::{Arc, Weak};
+use std::io;
+use std::os::fd::AsFd;
+use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail};
+use socket2::{Domain, Socket, Type};
 use tracing::{info, warn};
-use xtr_ebpf::{MAX_QUEUES, Mode, Role, Steering};
-use xtr_model::config::{Config, PollMode, UdpPorts, XdpModeChoice};
+use xtr_ebpf::{Mode, Role};
+use xtr_model::config::XdpModeChoice;
+use xtr_model::views::InterfaceStatus;
 
-use super::device::Device;
-use super::netlink::Link;
-use super::pool::Pool;
-use super::socket::{Binding, Socket, ring_drops};
-use super::traffic::Traffic;
-use super::umem::{CHUNK, Umem};
-use crate::pipeline::HEADROOM;
+use super::device::{Device, Devices};
+use super::netlink::{Link, Netlink};
+use super::sockopt;
+use super::stack::Stack;
+use super::traffic::{Totals, Traffic};
+use super::umem::MAX_PLAIN_MTU;
 use crate::tables::{Interface, InterfaceId, Topology};
 
-/// The largest MTU whose frames, with two VLAN tags, fit one buffer.
-pub const MAX_PLAIN_MTU: u32 = (CHUNK - HEADROOM - 22) as u32;
-
-/// A configured interface, which may come and go. Dropping it gives it back as it was.
 pub struct Attached {
-    grip: Option<Grip>,
-    pub bound: Option<Bound>,
     pub id: InterfaceId,
     pub name: String,
-    /// Kept up to date by whoever follows netlink. Never up while there is no grip on it.
-    pub link: Link,
     pub role: Role,
-    pub mode: Mode,
-    pub zero_copy: bool,
-    pub rx_queues: u32,
-    /// Queues from 0 up to this can also send.
-    pub tx_queues: u32,
-    /// Of its latest sockets; 0 before the first.
-    pub ring_size: u32,
-    /// For each queue that it ever had.
+    /// As of the last [`Self::settle`]. Never up unless it is taken.
+    pub link: Link,
+    /// Absent while the kernel has no Ethernet device of this name.
+    pub stack: Option<Stack>,
+    /// Why another interface has its frames.
+    pub rival: Option<String>,
+    /// What its devices had counted for it at their last harvest.
+    pub harvested: Totals,
+    /// For each worker, what it carried on devices that have VLANs.
     pub traffic: Vec<Arc<Traffic>>,
-    /// Of sockets that are closed.
-    past_ring_drops: u64,
-    /// Why it cannot be used at present.
-    pub fault: Option<String>,
-}
-
-/// Our hold on the kernel's interface.
-struct Grip {
-    steering: Steering,
-    device: Device,
-}
-
-/// An interface's sockets.
-pub struct Bound {
-    /// Those that no worker has been given yet, by queue.
-    pub fresh: Vec<Socket>,
-    /// The worker of queue 0.
-    pub first_worker: usize,
-    multi_buffer: bool,
-    descriptors: Vec<Weak<OwnedFd>>,
+    is_taken: bool,
+    is_not_ethernet: bool,
+    /// With the index of the device. The kernel ends it with the socket, even in a crash.
+    promiscuity: Option<(u32, Socket)>,
 }
 
 impl Attached {
-    /// The topology's interface with this index. It has yet to be taken over.
-    pub fn new(index: usize, wanted: &Interface) -> Self {
+    pub fn new(id: InterfaceId, name: &str, role: Role, workers: usize) -> Self {
         Self {
-            grip: None,
-            bound: None,
-            id: InterfaceId(index as u16),
-            name: wanted.name.clone(),
+            id,
+            name: name.to_owned(),
+            role,
             link: Link::default(),
-            role: if wanted.is_underlay { Role::Underlay } else { Role::Tenant },
-            mode: Mode::Native,
-            zero_copy: false,
-            rx_queues: 0,
-            tx_queues: 0,
-            ring_size: 0,
-            traffic: Vec::new(),
-            past_ring_drops: 0,
-            fault: None,
+            stack: None,
+            rival: None,
+            harvested: Totals::default(),
+            traffic: (0..workers.max(1)).map(|_| Arc::default()).collect(),
+            is_taken: false,
+            is_not_ethernet: false,
+            promiscuity: None,
         }
     }
 
+    /// The topology's interface with this index.
+    pub fn configured(index: usize, wanted: &Interface, workers: usize) -> Self {
+        let role = if wanted.is_underlay { Role::Underlay } else { Role::Tenant };
+        Self::new(InterfaceId(index as u16), &wanted.name, role, workers)
+    }
+
+    /// Whether it has sockets. A bond without members needs none.
     pub fn is_taken(&self) -> bool {
-        self.grip.is_some()
+        self.is_taken
     }
 
-    /// Attaches the program to `link`, which is what the kernel has under this name.
-    pub fn take_over(&mut self, link: Option<Link>, config: &Config) -> Result<()> {
-        let name = &self.name;
-        let link = link.context("it does not exist; `ip link` lists the names to choose from")?;
-        ensure!(
-            link.mac.is_some(),
-            "it is not Ethernet; name one that is (an RLOC on loopback goes in rlocs)"
-        );
-        let mut device = Device::open(link.index).context("cannot open a packet socket")?;
-        let mut steering = Steering::load(self.role)?;
-        // First, so that nothing is changed on an interface that is another program's.
-        self.mode = attach(&mut steering, name, &link, config.workers.xdp_mode)?;
-        if self.role == Role::Tenant {
-            device.make_promiscuous().context("cannot turn on promiscuous mode")?;
-            if let Err(error) = device.keep_vlan_tags(&config.run_dir) {
-                warn!(
-                    "{name}: cannot turn off VLAN offload ({error}), so tagged frames will look untagged"
-                );
-            }
+    /// What the kernel has under its name now.
+    pub fn look(&self, netlink: &mut Netlink, choice: XdpModeChoice) -> io::Result<Option<Stack>> {
+        let link = netlink.link(&self.name)?;
+        link.map(|link| Stack::beneath(link, self.role, choice, netlink)).transpose()
+    }
+
+    pub fn survey(&mut self, netlink: &mut Netlink, choice: XdpModeChoice) -> io::Result<()> {
+        let stack = self.look(netlink, choice)?;
+        // One that was deleted and made anew has lost our program and our sockets.
+        if self.is_taken && stack.as_ref().is_none_or(|it| it.top.index != self.link.index) {
+            warn!("{} has vanished; it will be used again when it is back", self.name);
         }
-        (self.grip, self.link) = (Some(Grip { steering, device }), link);
-        // Some drivers change their queues when a program is attached.
-        (self.rx_queues, self.tx_queues) = self.queues();
+        self.is_not_ethernet = stack.as_ref().is_some_and(|it| it.top.mac.is_none());
+        self.stack = stack.filter(|_| !self.is_not_ethernet);
         Ok(())
     }
 
-    /// Undoes [`Self::take_over`].
-    pub fn let_go(&mut self) {
-        self.unbind();
-        (self.grip, self.link.is_up) = (None, false);
+    /// For one that is newly configured.
+    pub fn check(&self) -> Result<()> {
+        let error = match &self.rival {
+            _ if self.is_not_ethernet => anyhow!(
+                "it is not Ethernet; name one that is (an RLOC on loopback goes in rlocs)"
+            ),
+            _ if self.stack.is_none() => {
+                anyhow!("it does not exist; `ip link` lists the names to choose from")
+            }
+            Some(rival) => anyhow!("{rival}"),
+            None => return Ok(()),
+        };
+        bail!(error.context(format!("interface {}", self.name)))
     }
 
-    /// Lets go of it until the next attempt, and says why unless that is no news.
-    pub fn set_aside(&mut self, error: &anyhow::Error) {
-        let fault = Some(format!("{error:#}"));
-        if self.fault != fault {
-            warn!("cannot use {}, and will keep trying: {error:#}", self.name);
+    /// Takes in the last survey, and what its devices have come to.
+    pub fn settle(&mut self, devices: &Devices) -> Result<()> {
+        let is_empty = self.stack.as_ref().is_some_and(|stack| stack.members.is_empty());
+        self.is_taken = is_empty || devices.of(self).any(|device| device.bound.is_some());
+        if let Some(stack) = &self.stack {
+            self.link = stack.top.clone();
         }
-        self.fault = fault;
-        self.let_go();
+        self.link.is_up &= self.is_taken;
+        let index = (self.is_taken && self.role == Role::Tenant).then_some(self.link.index);
+        if self.promiscuity.as_ref().map(|it| it.0) != index {
+            self.promiscuity = None;
+            let failed = || format!("interface {}: cannot turn on promiscuous mode", self.name);
+            self.promiscuity = index.map(make_promiscuous).transpose().with_context(failed)?;
+        }
+        Ok(())
     }
 
-    /// Forgets its sockets, which the workers must then be told to give up.
-    pub fn unbind(&mut self) {
-        self.past_ring_drops = self.ring_drops();
-        self.bound = None;
+    pub fn totals(&self) -> Totals {
+        self.harvested + Totals::of(&self.traffic)
     }
 
-    /// The queues that receive, and how many of those can also send.
-    pub fn queues(&self) -> (u32, u32) {
-        let told = self.grip.as_ref().and_then(|grip| grip.device.queues());
-        let (rx, tx) = told.unwrap_or((self.link.rx_queues, self.link.tx_queues));
-        (rx, tx.min(rx))
-    }
-
-    /// Whether its MTU or its queues have changed so that it needs other sockets.
-    pub fn has_outgrown_sockets(&self) -> bool {
-        self.bound.as_ref().is_some_and(|bound| {
-            self.needs_multi_buffer() && !bound.multi_buffer
-                || self.queues() != (self.rx_queues, self.tx_queues)
-        })
-    }
-
-    fn needs_multi_buffer(&self) -> bool {
-        self.link.mtu > MAX_PLAIN_MTU
+    /// Less than its MTU where the kernel cannot hand over frames of several buffers.
+    pub fn usable_mtu(&self, devices: &Devices) -> u32 {
+        self.link.mtu.min(if devices.setup.has_multi_buffer { u32::MAX } else { MAX_PLAIN_MTU })
     }
 
     /// Whether frames may come from a sender on this machine, with checksums left for an offload.
-    pub fn has_unfinished_checksums(&self) -> bool {
-        self.link.is_virtual() || self.mode == Mode::Generic
+    pub fn has_unfinished_checksums(&self, devices: &Devices) -> bool {
+        devices.of(self).any(|it| it.wanted.link.is_virtual() || it.mode == Some(Mode::Generic))
     }
 
-    /// The most buffers that its sockets can hold.
-    pub fn buffers(&self) -> usize {
-        self.bound.as_ref().map_or(0, |_| 2 * (self.rx_queues * self.ring_size) as usize)
-    }
-
-    pub fn ring_drops(&self) -> u64 {
-        let open = self.bound.iter().flat_map(|bound| &bound.descriptors).filter_map(Weak::upgrade);
-        self.past_ring_drops + open.map(|socket| ring_drops(socket.as_fd())).sum::<u64>()
-    }
-
-    /// Says which UDP packets on an underlay interface are tunnels to this node.
-    pub fn set_endpoints(&mut self, ports: UdpPorts, addresses: &BTreeSet<IpAddr>) -> Result<()> {
-        match &mut self.grip {
-            Some(grip) if self.role == Role::Underlay => {
-                Ok(grip.steering.set_endpoints(ports, addresses.clone())?)
-            }
-            _ => Ok(()),
+    pub fn status(&self, devices: &Devices) -> InterfaceStatus {
+        let bound = || devices.of(self).filter(|device| device.bound.is_some());
+        let mode = match bound().any(|device| device.mode == Some(Mode::Generic)) {
+            true => Some(Mode::Generic),
+            false => bound().next().map(|_| Mode::Native),
+        };
+        let all: Vec<_> = devices.of(self).map(Device::status).collect();
+        InterfaceStatus {
+            name: self.name.clone(),
+            role: self.role.to_string(),
+            up: self.link.is_up,
+            mtu: self.link.mtu,
+            queues: all.iter().map(|device| device.queues).sum(),
+            xdp_mode: mode.map_or("none".to_owned(), |mode| mode.to_string()),
+            zero_copy: mode.is_some() && bound().all(Device::is_zero_copy),
+            fault: (!self.is_taken).then(|| self.fault(devices)),
+            usable_mtu: Some(self.usable_mtu(devices)).filter(|&mtu| mtu < self.link.mtu),
+            vlan: self.stack.as_ref().and_then(|stack| Some(stack.vlan?.id)),
+            devices: all,
         }
     }
 
-    /// Opens a socket on each of its `rx_queues`.
-    pub fn bind(
-        &mut self,
-        umem: &'static Umem,
-        pool: &mut Pool,
-        poll: PollMode,
-        first_worker: usize,
-    ) -> Result<()> {
-        let (Self { name, rx_queues, .. }, multi_buffer) = (&*self, self.needs_multi_buffer());
-        ensure!(
-            *rx_queues <= MAX_QUEUES,
-            "it has {rx_queues} queues and the limit is {MAX_QUEUES}; run `ethtool -L {name} combined N`"
-        );
-        let grip = self.grip.as_mut().context("it has no XDP program")?;
-        self.traffic.resize_with(self.traffic.len().max(self.rx_queues as usize), Arc::default);
-        let mut fresh: Vec<Socket> = Vec::new();
-        for (queue, traffic) in (0..self.rx_queues).zip(&self.traffic) {
-            let binding = Binding {
-                interface: self.id,
-                interface_index: self.link.index,
-                queue,
-                ring_size: self.ring_size,
-                may_zero_copy: self.mode == Mode::Native,
-                multi_buffer,
-                busy_poll: poll == PollMode::Busy,
-                traffic,
-                sibling: fresh.first(),
-            };
-            let socket =
-                Socket::open(umem, pool, binding).with_context(|| format!("queue {queue}"))?;
-            grip.steering.set_socket(queue, socket.fd.as_fd())?;
-            self.zero_copy = socket.zero_copy;
-            fresh.push(socket);
-        }
-        let descriptors = fresh.iter().map(|socket| Arc::downgrade(&socket.fd)).collect();
-        self.bound = Some(Bound { fresh, first_worker, multi_buffer, descriptors });
-        Ok(())
+    fn fault(&self, devices: &Devices) -> String {
+        let of_device = devices.of(self).find_map(|device| match &device.fault {
+            Some(fault) if device.name() != self.name => Some(format!("{}: {fault}", device.name())),
+            fault => fault.clone(),
+        });
+        let absence = if self.is_not_ethernet { "it is not Ethernet" } else { "it does not exist" };
+        self.rival.clone().or(of_device).unwrap_or_else(|| absence.to_owned())
     }
 
-    pub fn announce(&self, topology: &Topology) {
-        let Self { name, role, mode, rx_queues, .. } = self;
-        let copying = if self.zero_copy { "zero-copy" } else { "copy" };
-        info!("{name}: {role} port, {mode} XDP, {copying} mode, queues: {rx_queues}");
-        if !self.link.is_up {
+    /// Says what an operator should know of it. Its stack must be from before any attaching, which
+    /// takes some NICs' carrier away for a while.
+    pub fn announce(&self, topology: &Topology, devices: &Devices) {
+        let (Self { name, role, .. }, Some(stack)) = (self, &self.stack) else { return };
+        let names: Vec<_> = stack.members.iter().map(|it| it.link.name.as_str()).collect();
+        if names != [name] {
+            let vlan = stack.vlan.map(|vlan| format!("VLAN {} on ", vlan.id)).unwrap_or_default();
+            let bond = if stack.is_bond { "a bond of " } else { "" };
+            let members = if names.is_empty() { "nothing".to_owned() } else { names.join(" and ") };
+            info!("{name}: {role} port, {vlan}{bond}{members}");
+        }
+        if !stack.top.is_enabled {
+            warn!("{name} is down or has no carrier; if it should be up, run `ip link set {name} up`");
+        } else if !stack.top.is_up {
+            warn!("{name} is down or has no carrier; check its cable, and the port at the other end");
+        }
+        if self.usable_mtu(devices) < stack.top.mtu {
             warn!(
-                "{name} is down or has no carrier; if it should be up, run `ip link set {name} up`"
+                "{name} has MTU {}, of which xtr uses {MAX_PLAIN_MTU}; longer frames need Linux 6.6 or newer",
+                stack.top.mtu
             );
         }
-        if *mode == Mode::Generic && self.link.is_virtual() {
+        let veths = || devices.of(self).filter(|it| it.wanted.link.kind.as_deref() == Some("veth"));
+        for device in veths().filter(|device| device.mode == Some(Mode::Generic)) {
             warn!(
-                "{name} is virtual and in generic mode: TCP stalls unless its peer segments it (`ethtool -K PEER tso off`)"
+                "{} is virtual and in generic mode: TCP stalls unless its peer segments it (`ethtool -K PEER tso off`)",
+                device.name()
             );
         }
-        let is_trunk = !topology.interface(self.id).tagged.is_empty();
-        if is_trunk && self.link.is_virtual() {
+        for device in veths().filter(|_| !topology.interface(self.id).tagged.is_empty()) {
             warn!(
-                "{name} is a virtual trunk: its peer must put VLAN tags in the frame (`ethtool -K PEER txvlan off`)"
+                "{} is a virtual trunk: its peer must put VLAN tags in the frame (`ethtool -K PEER txvlan off`)",
+                device.name()
             );
         }
     }
 }
 
-fn attach(steering: &mut Steering, name: &str, link: &Link, choice: XdpModeChoice) -> Result<Mode> {
-    let first = if choice == XdpModeChoice::Generic { Mode::Generic } else { Mode::Native };
-    let Err(refusal) = steering.attach(link.index, first) else { return Ok(first) };
-    if let xtr_ebpf::Error::Attach(error) = &refusal
-        && matches!(error.raw_os_error(), Some(libc::EBUSY | libc::EEXIST))
-    {
-        bail!(
-            "it has an XDP program already; stop the program that owns it (`ip link show {name}` gives its id)"
-        );
-    }
-    if choice != XdpModeChoice::Auto {
-        let fix = "check its MTU and queues, or set xdp-mode = \"auto\"";
-        return Err(anyhow!(refusal)
-            .context(format!("cannot attach in {first} XDP mode at MTU {}; {fix}", link.mtu)));
-    }
-    steering.attach(link.index, Mode::Generic).context("cannot attach the XDP program")?;
-    info!(
-        "{name}: no native XDP at MTU {} ({refusal}); using generic XDP, which is slower",
-        link.mtu
-    );
-    Ok(Mode::Generic)
+/// A bond or a VLAN device passes it on to the devices beneath it. The socket receives nothing.
+fn make_promiscuous(index: u32) -> io::Result<(u32, Socket)> {
+    let socket = Socket::new(Domain::PACKET, Type::RAW, None)?;
+    let request = libc::packet_mreq {
+        mr_ifindex: index as i32,
+        mr_type: libc::PACKET_MR_PROMISC as u16,
+        mr_alen: 0,
+        mr_address: [0; 8],
+    };
+    sockopt::set(socket.as_fd(), libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, &request)?;
+    Ok((index, socket))
 }

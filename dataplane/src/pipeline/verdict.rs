@@ -99,6 +99,7 @@ drop_reasons! {
     TxFull = "tx-full",
     NoBuffer = "no-buffer",
     InterfaceGone = "interface-gone",
+    NoCarrier = "no-carrier",
 }
 
 impl Verdict {

@@ -4,26 +4,70 @@
 //! each socket that closes would take its share of the pool with it.
 
 use std::os::fd::OwnedFd;
-use std::sync::Weak;
+use std::sync::{Arc, Mutex, PoisonError, Weak};
 
-use super::open::QUEUE_RELEASE;
 use crate::io::pool::Pool;
 use crate::io::umem::{Buffer, PAGE, Umem};
+
+/// A device's index, and one of its queues.
+pub type Queue = (u32, u32);
 
 /// Drop it after its socket's rings and descriptor: it then returns what is still lent.
 pub struct Loans {
     pub umem: &'static Umem,
-    pub zero_copy: bool,
+    /// In zero-copy, where the buffers wait when the socket closes.
+    pub quarantine: Option<(Quarantine, Queue)>,
     /// A bit for each page in which a lent buffer starts.
     pages: Box<[u64]>,
     socket: Weak<OwnedFd>,
     pool: Pool,
 }
 
+/// The buffers of closed zero-copy sockets. The NIC may write to them until the kernel gets round to
+/// freeing their queue, and that has no deadline.
+#[derive(Clone, Default)]
+pub struct Quarantine(Arc<Mutex<Vec<(Queue, Unreturned)>>>);
+
+struct Unreturned {
+    umem: &'static Umem,
+    pages: Box<[u64]>,
+    pool: Pool,
+}
+
+impl Unreturned {
+    /// # Safety
+    /// The kernel must be done with them.
+    unsafe fn recover(mut self) {
+        let is_lent = |page: &usize| self.pages[page / 64] >> (page % 64) & 1 == 1;
+        for page in (0..self.pages.len() * 64).filter(is_lent) {
+            // SAFETY: it was lent by a socket that is closed, so nobody else has it.
+            self.pool.put(unsafe { self.umem.claim((page * PAGE) as u64) });
+        }
+    }
+}
+
+impl Quarantine {
+    /// Returns the buffers of each queue that the kernel has freed.
+    pub fn release(&self) {
+        // SAFETY: that is what `is_free` finds out.
+        unsafe { self.release_where(super::open::is_free) }
+    }
+
+    /// # Safety
+    /// `is_free` may hold only for a queue that has been freed since its socket closed.
+    pub(super) unsafe fn release_where(&self, is_free: impl Fn(&Umem, Queue) -> bool) {
+        let mut waiting = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        for (_, buffers) in waiting.extract_if(.., |(queue, buffers)| is_free(buffers.umem, *queue)) {
+            // SAFETY: the caller vouches for it.
+            unsafe { buffers.recover() };
+        }
+    }
+}
+
 impl Loans {
     pub fn new(umem: &'static Umem, socket: Weak<OwnedFd>, pool: &Pool) -> Self {
         let pages = vec![0; (umem.len() / PAGE).div_ceil(64)].into();
-        Self { umem, zero_copy: false, pages, socket, pool: pool.uncached() }
+        Self { umem, quarantine: None, pages, socket, pool: pool.uncached() }
     }
 
     /// Gives a buffer up, for the kernel to use, and returns its offset.
@@ -56,23 +100,37 @@ impl Drop for Loans {
         if self.socket.strong_count() > 0 {
             return tracing::error!("a socket is still open, so its buffers are lost");
         }
-        let (umem, pages) = (self.umem, std::mem::take(&mut self.pages));
-        let mut pool = self.pool.uncached();
-        let mut recover = move || {
-            for page in
-                (0..pages.len() * 64).filter(|page| pages[page / 64] >> (page % 64) & 1 == 1)
-            {
-                // SAFETY: it was lent by a socket that is closed, so nobody has it.
-                pool.put(unsafe { umem.claim((page * PAGE) as u64) });
+        let pages = std::mem::take(&mut self.pages);
+        let buffers = Unreturned { umem: self.umem, pages, pool: self.pool.uncached() };
+        match &self.quarantine {
+            Some((Quarantine(waiting), queue)) => {
+                waiting.lock().unwrap_or_else(PoisonError::into_inner).push((*queue, buffers));
             }
-        };
-        if !self.zero_copy {
-            return recover();
+            // SAFETY: in copy mode the kernel writes to them only through the socket.
+            None => unsafe { buffers.recover() },
         }
-        // The NIC may write to them until the kernel has got round to freeing the queue.
-        let _ = std::thread::Builder::new().spawn(move || {
-            std::thread::sleep(QUEUE_RELEASE);
-            recover();
-        });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_zero_copy_sockets_buffers_wait_for_as_long_as_its_queue_is_busy() {
+        let (umem, buffers) = Umem::new(8, 0);
+        let (mut pool, quarantine) = (Pool::new(buffers), Quarantine::default());
+        for (queue, lent) in [(0, 3), (1, 4)] {
+            let mut loans = Loans::new(umem, Weak::new(), &pool);
+            loans.quarantine = Some((quarantine.clone(), (7, queue)));
+            for _ in 0..lent {
+                loans.lend(pool.take().unwrap());
+            }
+        }
+        for (freed, stored) in [(None, 1), (Some((7, 1)), 5), (Some((7, 1)), 5), (Some((7, 0)), 8)] {
+            // SAFETY: no kernel has seen these buffers.
+            unsafe { quarantine.release_where(|_, queue| Some(queue) == freed) };
+            assert_eq!(pool.stored(), stored);
+        }
     }
 }

@@ -6,17 +6,20 @@
 //! port can hold only its own share.
 #![allow(unsafe_code)]
 
+mod kick;
 mod loans;
 mod open;
 
+use std::mem::take;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use libc::xdp_desc;
-use nix::errno::Errno;
 use nix::sys::socket::{MsgFlags, recv, send};
 
-pub use open::{Binding, ring_drops};
+pub use loans::Quarantine;
+pub use open::{Binding, BindingId, Statistics, check_memlock, has_multi_buffer};
 
 use self::loans::Loans;
 use super::pool::Pool;
@@ -32,6 +35,12 @@ const OFFSET_SHIFT: u32 = 48;
 /// All ports share the jumbo buffers, so one that stalls must not be able to keep them all.
 const MAX_JUMBOS_LENT: u32 = 256;
 
+/// A long frame is sent in pieces that end on multiples of this, so that none crosses a page.
+const PIECE: usize = 2048;
+
+/// Ethernet's least, less the FCS. In zero-copy no driver pads, and some NICs refuse less.
+const SHORTEST_FRAME: usize = 60;
+
 pub struct Socket {
     rx: Ring<xdp_desc>,
     tx: Ring<xdp_desc>,
@@ -41,13 +50,24 @@ pub struct Socket {
     /// After the rings and the descriptor, so that it is dropped after them.
     loans: Loans,
     traffic: Arc<Traffic>,
+    /// Shared by the device's sockets and the keeper.
+    carrier: Arc<AtomicBool>,
+    pub binding: BindingId,
+    /// Whose the frames are that it receives, unless `has_vlans`.
     pub interface: InterfaceId,
+    pub has_vlans: bool,
     pub zero_copy: bool,
     multi_buffer: bool,
     busy_poll: bool,
     /// What the last attempt to send found.
     is_down: bool,
+    /// See [`kick::copy_mode`].
+    repeats: u32,
+    /// Shorter frames are padded.
+    shortest: usize,
     ring_size: u32,
+    /// The ring's size, or 0 without a carrier, so that one comparison serves for both.
+    send_limit: u32,
     lent_to_receive: u32,
     /// In pieces, of which a jumbo buffer may have several.
     lent_to_send: u32,
@@ -99,6 +119,10 @@ impl Socket {
             }
         }
         self.rx.release();
+        if self.send_limit == 0 {
+            // The kernel's news of a carrier can trail the first frame by a second.
+            self.carrier.store(true, Ordering::Relaxed);
+        }
         counters.rx.add(frames);
         self.traffic.received.add(frames, bytes);
     }
@@ -163,12 +187,17 @@ impl Socket {
     /// Queues a packet for the next [`Self::flush`].
     #[inline(always)]
     pub fn stage(&mut self, packet: Packet<'static>) -> Result<(), (Buffer, DropReason)> {
-        let (start, len, buffer) = (packet.start(), packet.len(), packet.into_buffer());
+        let (start, mut len, buffer) = (packet.start(), packet.len(), packet.into_buffer());
+        if len < self.shortest {
+            len = pad(buffer, start, len);
+        }
         if buffer.len() > CHUNK {
             return self.stage_jumbo(buffer, start, len);
         }
-        if self.lent_to_send == self.ring_size {
-            return Err((buffer, DropReason::TxFull));
+        if self.lent_to_send >= self.send_limit
+            && let Err(reason) = self.find_room(1)
+        {
+            return Err((buffer, reason));
         }
         let addr = self.loans.lend(buffer) + start as u64;
         // SAFETY: the ring holds no more than is lent, which is less than its size.
@@ -180,6 +209,21 @@ impl Socket {
     }
 
     #[cold]
+    fn find_room(&mut self, pieces: u32) -> Result<(), DropReason> {
+        self.follow_carrier();
+        if self.lent_to_send + pieces <= self.send_limit { Ok(()) } else { Err(self.refusal()) }
+    }
+
+    #[inline(always)]
+    fn follow_carrier(&mut self) {
+        self.send_limit = if self.carrier.load(Ordering::Relaxed) { self.ring_size } else { 0 };
+    }
+
+    fn refusal(&self) -> DropReason {
+        if self.send_limit == 0 || self.is_down { DropReason::NoCarrier } else { DropReason::TxFull }
+    }
+
+    #[cold]
     fn stage_jumbo(
         &mut self,
         buffer: Buffer,
@@ -187,18 +231,20 @@ impl Socket {
         len: usize,
     ) -> Result<(), (Buffer, DropReason)> {
         let end = start + len;
-        // Cut at chunk boundaries, so that no piece crosses a page.
-        let pieces = if len <= CHUNK { 1 } else { end.div_ceil(CHUNK) - start / CHUNK } as u32;
+        let pieces = if len <= CHUNK { 1 } else { end.div_ceil(PIECE) - start / PIECE } as u32;
         if pieces > 1 && !self.multi_buffer {
             return Err((buffer, DropReason::TooBig));
         }
-        if self.lent_to_send + pieces > self.ring_size || self.jumbos_lent == MAX_JUMBOS_LENT {
+        if let Err(reason) = self.find_room(pieces) {
+            return Err((buffer, reason));
+        }
+        if self.jumbos_lent == MAX_JUMBOS_LENT {
             return Err((buffer, DropReason::TxFull));
         }
         let (base, mut at) = (self.loans.lend(buffer), start);
         for left in (0..pieces).rev() {
             let (until, options) = if left > 0 {
-                ((at + 1).next_multiple_of(CHUNK), libc::XDP_PKT_CONTD)
+                ((at + 1).next_multiple_of(PIECE), libc::XDP_PKT_CONTD)
             } else {
                 (end, 0)
             };
@@ -231,15 +277,20 @@ impl Socket {
     /// Sends what is staged, and takes back the buffers of what has been sent.
     #[inline]
     pub fn flush(&mut self, pool: &mut Pool, counters: &Counters) {
+        self.follow_carrier();
         if self.lent_to_send == 0 {
             return;
         }
         self.tx.publish();
-        let refused = self.kick().min(self.staged);
-        let sent = std::mem::take(&mut self.staged) - refused;
+        let (mut sent, mut bytes) = (take(&mut self.staged), take(&mut self.staged_bytes));
+        let refused = self.kick().min(sent);
+        if refused > 0 {
+            // The kernel does not say which they were.
+            (sent, bytes) = (sent - refused, bytes - bytes * refused / sent);
+            counters.drops(self.refusal()).add(refused);
+        }
         counters.tx.add(sent);
-        self.traffic.sent.add(sent, std::mem::take(&mut self.staged_bytes));
-        counters.drops(DropReason::TxFull).add(refused);
+        self.traffic.sent.add(sent, bytes);
 
         let completed = self.completion.available();
         for _ in 0..completed {
@@ -261,19 +312,27 @@ impl Socket {
 
     /// Makes the kernel look at the transmit ring. Returns how many packets the device refused.
     fn kick(&mut self) -> usize {
-        let (mut backlog, mut refused) = (self.tx.backlog(), 0);
-        // In copy mode the call itself sends, up to a budget, and stops at a refused packet.
-        while backlog > 0 && (!self.zero_copy || self.busy_poll || self.tx.needs_wakeup()) {
-            let outcome = send(self.fd.as_raw_fd(), &[], MsgFlags::MSG_DONTWAIT);
-            self.is_down = matches!(outcome, Err(Errno::ENETDOWN | Errno::ENXIO));
-            refused += usize::from(outcome == Err(Errno::EBUSY));
-            let before = std::mem::replace(&mut backlog, self.tx.backlog());
-            if self.zero_copy || backlog == before {
-                break;
-            }
+        if self.zero_copy && !self.busy_poll && !self.tx.needs_wakeup() {
+            return 0;
         }
-        refused
+        let call = || send(self.fd.as_raw_fd(), &[], MsgFlags::MSG_DONTWAIT);
+        let kicked = if self.zero_copy {
+            kick::zero_copy(self.tx.backlog(), call)
+        } else {
+            kick::copy_mode(|| self.tx.backlog(), call, self.repeats)
+        };
+        self.is_down = kicked.is_down;
+        kicked.refused
     }
+}
+
+/// Returns the new length. The padding is zeros, so that nothing of an earlier frame leaks.
+#[cold]
+fn pad(buffer: &mut [u8], start: usize, len: usize) -> usize {
+    buffer.get_mut(start + len..start + SHORTEST_FRAME).map_or(len, |padding| {
+        padding.fill(0);
+        SHORTEST_FRAME
+    })
 }
 
 /// One received descriptor.
@@ -282,4 +341,14 @@ struct Piece {
     start: usize,
     len: usize,
     continues: bool,
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_short_frame_is_padded_with_zeros_and_nothing_else_changes() {
+        let mut buffer = [7; 100];
+        assert_eq!(super::pad(&mut buffer, 10, 14), 60);
+        assert_eq!(buffer[..], [&[7; 24][..], &[0; 46], &[7; 30]].concat());
+    }
 }
