@@ -12,8 +12,8 @@ mod sync;
 pub mod tables;
 mod worker;
 
-pub use forwarder::{Start, find_user, run};
-pub use io::interface::MAX_PLAIN_MTU;
+pub use forwarder::{find_user, restore_settings, run, run_under};
+pub use io::link_store::{LinkStore, Manager};
 pub use io::privileges::keep_only_file_access;
-pub use io::umem::buffers;
-pub use keeper::ConfigSource;
+pub use io::umem::{MAX_PLAIN_MTU, buffers};
+pub use keeper::{ConfigSource, Start};

@@ -66,6 +66,31 @@ impl VlanTag {
     }
 }
 
+/// Where a frame's first EtherType is, or its outer tag.
+const AFTER_ADDRESSES: usize = 12;
+
+/// The EtherType and the VLAN of a frame's outer tag.
+#[inline]
+pub fn outer_tag(frame: &[u8]) -> Option<(u16, u16)> {
+    let (ethernet, payload) = EthernetHeader::split(frame)?;
+    let kind = Some(ethernet.ether_type.get()).filter(|&kind| ether_type::is_tag(kind))?;
+    Some((kind, VlanTag::split(payload)?.0.vlan()))
+}
+
+/// Closes up a frame that has an [`outer_tag`]. It starts where it did, and ends a tag sooner.
+#[inline]
+pub fn remove_outer_tag(frame: &mut [u8]) {
+    frame.copy_within(AFTER_ADDRESSES + VlanTag::LEN.., AFTER_ADDRESSES);
+}
+
+/// `room` is a frame with space for a tag before it.
+#[inline]
+pub fn add_outer_tag(room: &mut [u8], kind: u16, control: u16) {
+    room.copy_within(VlanTag::LEN..VlanTag::LEN + AFTER_ADDRESSES, 0);
+    room[AFTER_ADDRESSES..][..2].copy_from_slice(&kind.to_be_bytes());
+    room[AFTER_ADDRESSES + 2..][..2].copy_from_slice(&control.to_be_bytes());
+}
+
 /// A frame's EtherType under any VLAN tags, and where that payload starts.
 pub fn innermost(frame: &[u8]) -> Option<(u16, usize)> {
     let (ethernet, mut payload) = EthernetHeader::split(frame)?;

@@ -13,7 +13,7 @@ use anyhow::{Context, Result, ensure};
 use nix::sys::prctl::{set_no_new_privs, set_pdeathsig};
 use nix::sys::signal::Signal;
 use nix::unistd::{geteuid, setgid, setgroups, setuid};
-use xtr_dataplane::{ConfigSource, Start, find_user};
+use xtr_dataplane::{ConfigSource, Manager, Start, find_user};
 use xtr_model::config::{Config, MapServerConfig};
 
 use crate::args::Part;
@@ -23,7 +23,8 @@ pub fn forward(part: &Part) -> Result<()> {
     follow_supervisor(part)?;
     let start = if part.resume.is_some() { Start::Again } else { Start::Fresh };
     let file = File { path: part.file.config.clone(), is_supervised: part.supervisor.is_some() };
-    xtr_dataplane::run(load(part)?, start, Box::new(file))
+    let manager = if file.is_supervised { Manager::supervisor() } else { Manager::systemd() };
+    xtr_dataplane::run_under(manager, load(part)?, start, Box::new(file))
 }
 
 pub fn agent(part: &Part) -> Result<()> {

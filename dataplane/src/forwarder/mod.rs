@@ -16,31 +16,38 @@ use xtr_model::config::Config;
 
 use self::run_dir::RunDir;
 pub use self::run_dir::find_user;
+use crate::io::device::{Devices, Setup};
 use crate::io::interface::Attached;
+use crate::io::link_store::Manager;
 use crate::io::netlink::{Monitor, Netlink};
-use crate::io::{cpus, device, privileges};
-use crate::keeper::{ConfigSource, Crew, Keeper, Underlay, check_rlocs};
+use crate::io::{cpus, kernel, offloads, privileges};
+use crate::keeper::{ConfigSource, Crew, Keeper, Start, Underlay, check_rlocs};
 use crate::tables::TableWriter;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Start {
-    /// An interface or an RLOC that cannot be used is a mistake, and ends the process.
-    Fresh,
-    /// This configuration was running a moment ago. What is missing now is waited for.
-    Again,
-}
 
 /// Forwards until SIGTERM or SIGINT, then leaves the interfaces as they were. SIGHUP reloads from
 /// `source`.
-pub fn run(config: Config, start: Start, mut source: Box<dyn ConfigSource>) -> Result<()> {
+pub fn run(config: Config, start: Start, source: Box<dyn ConfigSource>) -> Result<()> {
+    run_under(Manager::default(), config, start, source)
+}
+
+/// As [`run`]. If it ends by an error or by SIGUSR1, it leaves its XDP programs and the NICs'
+/// settings in place, for the forwarder that `manager` starts next.
+pub fn run_under(
+    manager: Manager,
+    config: Config,
+    start: Start,
+    source: Box<dyn ConfigSource>,
+) -> Result<()> {
     // Blocked before any thread starts, so that all inherit it.
-    let signals = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP]);
+    let signals =
+        SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP, Signal::SIGUSR1]);
     signals.thread_block()?;
     let signals = SignalFd::with_flags(&signals, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?;
 
+    kernel::check()?;
     privileges::check()?;
     check_cpus(&config)?;
-    let mut writer = TableWriter::new(&config).context("cannot load the static mappings")?;
+    let writer = TableWriter::new(&config).context("cannot load the static mappings")?;
     let tables = writer.tables().clone();
     // Opened first, so that no change falls between a query and its notification.
     let monitor = Monitor::open().context("cannot follow the kernel's routes")?;
@@ -51,38 +58,38 @@ pub fn run(config: Config, start: Start, mut source: Box<dyn ConfigSource>) -> R
     let run_dir = RunDir::claim(&config)?;
     let listener = run_dir.listen()?;
     reduce_privileges(&config)?;
-    let is_tenant = |name: &str| config.ports.iter().any(|port| port.interface == name);
-    device::restore_leftovers(&config.run_dir, is_tenant);
 
-    let mut interfaces = Vec::new();
-    for (index, wanted) in tables.topology.interfaces.iter().enumerate() {
-        let mut interface = Attached::new(index, wanted);
-        let outcome = interface.take_over(netlink.link(&wanted.name)?, &config);
-        tolerate(outcome, &mut interface, start)?;
-        interfaces.push(interface);
-    }
-    let mut workers = Crew::start(&config.workers, &tables, &interfaces)?;
-    let mut taken = 0;
-    for interface in interfaces.iter_mut().filter(|interface| interface.is_taken()) {
-        tolerate(workers.bind(interface, taken), interface, start)?;
-        taken += interface.buffers();
-    }
-    let underlay = Underlay::new(netlink, monitor, interfaces, &mut writer)?;
+    let configured = tables.topology.interfaces.iter().enumerate();
+    let interfaces =
+        configured.map(|(index, it)| Attached::configured(index, it, config.workers.cpus.len()));
+    let devices = Devices::new(Setup::new(&config, manager)?);
+    let mut underlay = Underlay::new(netlink, monitor, interfaces.collect(), devices)?;
+    let workers = Crew::start(&config.workers, &tables, &underlay.devices)?;
     if start == Start::Fresh {
-        source.accept(&config)?;
+        check_interfaces(&mut underlay, &workers)?;
     }
     drop(tables);
-    Keeper::new(config, source, writer, underlay, workers, listener, signals)?.run()
+    Keeper::new(config, source, writer, underlay, workers, listener, signals)?.run(start)
 }
 
-/// On a restart, leaves an interface that failed to the keeper, which tries again.
-fn tolerate(outcome: Result<()>, interface: &mut Attached, start: Start) -> Result<()> {
-    let Err(error) = outcome else { return Ok(()) };
-    if start == Start::Fresh {
-        return Err(error.context(format!("interface {}", interface.name)));
+/// Finds all that can be found before any NIC is touched.
+fn check_interfaces(underlay: &mut Underlay, workers: &Crew) -> Result<()> {
+    underlay.interfaces.iter().try_for_each(Attached::check)?;
+    for (before, device) in underlay.devices.all.values_mut().enumerate() {
+        let checked = device.check().and_then(|()| workers.check_memlock(before + 1));
+        checked.context(device.wanted.blame())?;
     }
-    interface.set_aside(&error);
     Ok(())
+}
+
+/// Restores the NICs' settings after a forwarder that could not, unless another is using `run_dir`.
+/// Its XDP programs must be gone.
+pub fn restore_settings(run_dir: &Path) {
+    if let Ok(lock) = fs::File::open(run_dir)
+        && lock.try_lock().is_ok()
+    {
+        offloads::restore_leftovers(run_dir, |_| false);
+    }
 }
 
 fn check_cpus(config: &Config) -> Result<()> {

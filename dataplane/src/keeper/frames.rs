@@ -11,7 +11,7 @@ use xtr_wire::tunnel::GroupTag;
 use zerocopy::IntoBytes;
 
 use crate::pipeline::{Flood, Origin};
-use crate::tables::{Port, PortId, Segment, Topology};
+use crate::tables::{InterfaceId, Port, PortId, Segment, Topology};
 
 const ROUTER_LIFETIME_SECONDS: u16 = 1800;
 
@@ -61,8 +61,25 @@ pub fn probe(segment: &Segment, port: PortId, mac: MacAddr, address: IpAddr) -> 
 
 /// Tells a segment's hosts that a neighbour who has left is now reached through the gateway.
 pub fn redirect(segment: &Segment, address: IpAddr) -> Frame {
-    let mac = segment.own_mac;
-    let frame = match address {
+    (to_segment(segment, false), claim(segment.own_mac, address))
+}
+
+/// Teaches the switch behind a bond by which member the gateways are reached now.
+pub fn after_failover(topology: &Topology, interface: InterfaceId) -> Vec<Frame> {
+    let of_port = |port: &Port| {
+        let gateway = topology.segment_of(port).gateways().first()?.addr();
+        Some((Origin::ToPort(port.id), match gateway {
+            IpAddr::V4(_) => claim(port.own_mac, gateway),
+            // An advertisement would have to say whether we are a router.
+            IpAddr::V6(_) => request(topology.segment_of(port), gateway, None),
+        }))
+    };
+    topology.ports.iter().filter(|port| port.interface == interface).filter_map(of_port).collect()
+}
+
+/// A gratuitous ARP, or its like for IPv6.
+fn claim(mac: MacAddr, address: IpAddr) -> Vec<u8> {
+    match address {
         IpAddr::V4(address) => ethernet(
             MacAddr::BROADCAST,
             mac,
@@ -72,8 +89,7 @@ pub fn redirect(segment: &Segment, address: IpAddr) -> Frame {
         IpAddr::V6(address) => {
             to_all_nodes(mac, NeighborPacket::advertisement(address, mac, false, None).as_bytes())
         }
-    };
-    (to_segment(segment, false), frame)
+    }
 }
 
 pub fn router_advertisements(

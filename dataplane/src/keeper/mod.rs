@@ -23,7 +23,7 @@ use xtr_model::config::Config;
 use zerocopy::FromZeros;
 
 pub use crew::Crew;
-pub use turn::ConfigSource;
+pub use turn::{ConfigSource, Start};
 pub use underlay::{Underlay, check_rlocs};
 
 use self::border::{Border, KernelInterfaces};
@@ -57,7 +57,7 @@ pub struct Keeper {
     observation: Option<Observation>,
     outbox: Outbox,
     /// For the packets that the keeper makes or ends.
-    counters: Counters,
+    counters: Arc<Counters>,
     baseline: Baseline,
     probe_limit: RateLimit,
     complaint_limit: RateLimit,
@@ -65,8 +65,6 @@ pub struct Keeper {
     started: Instant,
     next_tick: Duration,
     next_advertisement: Duration,
-    /// For interfaces that could not be taken over.
-    next_retry: Duration,
 }
 
 impl Keeper {
@@ -93,14 +91,13 @@ impl Keeper {
             clients: Clients::new(listener),
             observation: None,
             outbox: Outbox::default(),
-            counters: Counters::new_zeroed(),
+            counters: Arc::new(Counters::new_zeroed()),
             baseline: Baseline::default(),
             probe_limit: RateLimit::default(),
             complaint_limit: RateLimit::default(),
             started: Instant::now(),
             next_tick: Duration::ZERO,
             next_advertisement: Duration::ZERO,
-            next_retry: Duration::ZERO,
             config,
             source,
             writer,

@@ -38,6 +38,8 @@ pub struct Counters {
     pub consumed: Counter,
     pub held: Counter,
     pub answered: Counter,
+    /// Of a worker's loop. It shows that the worker lives.
+    pub turns: Counter,
     /// Free buffers in this thread's cache, and those lent to its sockets in each direction.
     pub buffers_cached: Counter,
     pub buffers_receiving: Counter,

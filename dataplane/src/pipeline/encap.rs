@@ -3,7 +3,7 @@
 use std::mem::offset_of;
 
 use xtr_model::MacAddr;
-use xtr_wire::ethernet::{EthernetHeader, VlanTag, ether_type};
+use xtr_wire::ethernet::{EthernetHeader, VlanTag, ether_type, innermost};
 use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header, protocol};
 use xtr_wire::tunnel::{self, GroupTag, Payload, RoutedVxlanHeaders, TunnelHeader, VxlanHeaders};
 use xtr_wire::udp::UdpHeader;
@@ -53,6 +53,24 @@ pub fn ip_flow_hash<Ip: IpHeader>(ip: &Ip, packet: &[u8]) -> u32 {
     let transport = ip.transport(packet);
     let ports = transport.ports(packet).filter(|_| transport.fragment.is_none());
     ip_flow_hash_of(ip, transport.protocol, ports.unwrap_or(0).swap_bytes())
+}
+
+/// Picks the bond's member for a frame on its way out. A tunnel's flow is in its source port.
+#[inline]
+pub fn member_hash(frame: &[u8]) -> u32 {
+    fn of_ip<Ip: IpHeader>(bytes: &[u8]) -> Option<u32> {
+        Ip::parse(bytes).map(|(ip, packet)| ip_flow_hash(ip, packet))
+    }
+    let of_ip = match innermost(frame) {
+        Some((ether_type::IPV4, start)) => of_ip::<Ipv4Header>(&frame[start..]),
+        Some((ether_type::IPV6, start)) => of_ip::<Ipv6Header>(&frame[start..]),
+        _ => None,
+    };
+    let of_macs = || {
+        let (ethernet, _) = EthernetHeader::split(frame)?;
+        Some(flow_hash(ethernet.source.to_bits(), ethernet.destination.to_bits()))
+    };
+    of_ip.or_else(of_macs).unwrap_or(0)
 }
 
 /// Only ECT(1) and CE, the two odd codepoints, ever change a bridged frame.

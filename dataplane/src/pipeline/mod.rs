@@ -41,6 +41,7 @@ use crossbeam_queue::ArrayQueue;
 use zerocopy::FromZeros;
 
 pub(crate) use counters::Counters;
+pub(crate) use encap::member_hash;
 pub(crate) use flood::Copies;
 pub(crate) use limits::RateLimit;
 pub(crate) use notices::{Notice, PROBES_PER_SECOND};

@@ -4,6 +4,7 @@ mod hold;
 mod mail;
 mod orders;
 mod outlet;
+mod wiring;
 
 use std::cmp::Ordering;
 use std::os::fd::AsFd;
@@ -15,12 +16,14 @@ use xtr_model::config::PollMode;
 
 pub use mail::{INBOX_LEN, Letter, Mail};
 pub use orders::{Orders, renumbered};
+pub use wiring::{DeviceWiring, InterfaceWiring, Users, Wiring, member_for};
 
 use self::hold::HoldQueue;
-use self::outlet::{Egress, Outlet};
+use self::outlet::Outlet;
 use crate::io::pool::Pool;
+use crate::io::traffic::Traffic;
 use crate::pipeline::{Attempt, BATCH, Counters, DropReason, Packet, Patience, Pipeline, Verdict};
-use crate::tables::{Renumbering, Tables};
+use crate::tables::{InterfaceId, Renumbering, Tables};
 
 /// How long an adaptive worker keeps spinning after its last packet.
 const SPIN: Duration = Duration::from_micros(50);
@@ -37,6 +40,12 @@ pub struct Worker {
     outlet: Outlet,
     held: HoldQueue<'static>,
     batch: Vec<Packet<'static>>,
+    /// A batch from a device with VLANs, while it is taken apart.
+    mixed: Vec<(InterfaceId, Packet<'static>)>,
+    /// For each socket.
+    users: Vec<Users>,
+    /// For each interface, what came from devices with VLANs.
+    traffic: Vec<Arc<Traffic>>,
     tables: Arc<Tables>,
     counters: Arc<Counters>,
     mail: Arc<Mail>,
@@ -62,6 +71,9 @@ impl Worker {
             outlet: Outlet::new(pool, counters.clone(), mail.clone()),
             held: HoldQueue::new(),
             batch: Vec::with_capacity(BATCH),
+            mixed: Vec::with_capacity(BATCH),
+            users: Vec::new(),
+            traffic: Vec::new(),
             tables,
             counters,
             mail,
@@ -101,6 +113,7 @@ impl Worker {
             }
             self.release_held(now);
             self.outlet.flush();
+            self.counters.turns.add(1);
             if self.pipeline.take_news() {
                 mail.keeper.ring();
             }
@@ -118,10 +131,30 @@ impl Worker {
     fn serve(&mut self, socket: usize, now: Duration) -> bool {
         self.outlet.receive(socket, &mut self.batch);
         let has_input = !self.batch.is_empty();
-        if has_input {
+        if has_input && self.outlet.sockets[socket].has_vlans {
+            self.process_by_vlan(socket, now);
+        } else if has_input {
             self.process(now);
         }
         has_input
+    }
+
+    /// The fast path takes one interface's frames at a time.
+    #[inline(never)]
+    fn process_by_vlan(&mut self, socket: usize, now: Duration) {
+        for packet in self.batch.drain(..) {
+            match self.users[socket].sort(packet) {
+                Ok(sorted) => self.mixed.push(sorted),
+                Err(packet) => self.outlet.discard(packet.into_buffer(), DropReason::InterfaceGone),
+            }
+        }
+        while let Some(&(interface, _)) = self.mixed.first() {
+            let its_own = self.mixed.extract_if(.., |(other, _)| *other == interface);
+            self.batch.extend(its_own.map(|(_, packet)| packet));
+            let bytes = self.batch.iter().map(Packet::len).sum();
+            self.traffic[interface.index()].received.add(self.batch.len(), bytes);
+            self.process(now);
+        }
     }
 
     /// Says whether there was any. Stops at a letter from the next edition.

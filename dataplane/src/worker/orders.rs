@@ -4,8 +4,9 @@ use std::sync::Arc;
 use std::sync::mpsc::SyncSender;
 use std::time::Duration;
 
-use super::{Egress, Letter, Mail, Worker};
+use super::{Letter, Mail, Wiring, Worker};
 use crate::io::socket::Socket;
+use crate::io::traffic::Traffic;
 use crate::pipeline::{DropReason, Flood, Origin, Packet, Pipeline};
 use crate::tables::{InterfaceId, Renumbering, Tables};
 
@@ -14,8 +15,9 @@ pub struct Orders {
     pub tables: Arc<Tables>,
     pub pipeline: Pipeline,
     pub renumbering: Arc<Renumbering>,
-    /// For each interface, the worker that sends this one's packets; `None` if it has no sockets.
-    pub senders: Vec<Option<usize>>,
+    pub wiring: Arc<Wiring>,
+    /// This worker's, for each interface.
+    pub traffic: Vec<Arc<Traffic>>,
     /// To be added to those that it has, lowest queue first.
     pub sockets: Vec<Socket>,
     pub receipt: SyncSender<Leftovers>,
@@ -52,21 +54,23 @@ pub fn renumbered(
 impl Worker {
     #[cold]
     pub(super) fn obey(&mut self, orders: Orders, now: Duration) {
-        let Orders { mail, tables, mut pipeline, renumbering, senders, sockets, receipt } = orders;
+        let Orders { mail, tables, mut pipeline, renumbering, wiring, traffic, sockets, receipt } =
+            orders;
         self.outlet.flush();
-        let gone = self.outlet.sockets.extract_if(.., |socket| {
-            let id = renumbering.interface(socket.interface);
-            id.filter(|id| senders[id.index()].is_some()).map(|id| socket.interface = id).is_none()
-        });
-        let gone = gone.collect();
         self.outlet.sockets.extend(sockets);
-        let egress = senders.iter().enumerate().map(|(index, sender)| match *sender {
-            Some(worker) if worker != self.index => Egress::Worker(worker),
-            _ => (self.outlet.sockets.iter())
-                .position(|socket| socket.interface == InterfaceId(index as u16))
-                .map_or(Egress::Gone, Egress::Socket),
-        });
-        self.outlet.rewire(egress.collect(), mail.clone(), pipeline.observer());
+        let is_unwired = |socket: &mut Socket| wiring.device(socket.binding).is_none();
+        let gone = self.outlet.sockets.extract_if(.., is_unwired).collect();
+        self.users.clear();
+        for socket in &mut self.outlet.sockets {
+            let users = wiring.device(socket.binding).map(|it| it.users.clone()).unwrap_or_default();
+            socket.interface = users.untagged.unwrap_or(InterfaceId(0));
+            socket.has_vlans = !users.vlans.is_empty() || users.untagged.is_none();
+            self.users.push(users);
+        }
+        let bindings: Vec<_> = self.outlet.sockets.iter().map(|socket| socket.binding).collect();
+        let egress = wiring.egress((self.index, mail.inboxes.len()), &bindings, &traffic);
+        self.outlet.rewire(egress, mail.clone(), pipeline.observer());
+        self.traffic = traffic;
 
         pipeline.inherit(&mut self.pipeline);
         std::mem::swap(&mut self.pipeline, &mut pipeline);

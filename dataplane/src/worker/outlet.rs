@@ -2,31 +2,20 @@
 
 use std::sync::Arc;
 
+use super::wiring::{Egress, Stacked, member_for, tagged};
 use super::{Letter, Mail};
 use crate::io::pool::Pool;
 use crate::io::socket::Socket;
 use crate::io::umem::Buffer;
 use crate::pipeline::observe::{Observer, Purpose};
-use crate::pipeline::{Copies, Counters, DropReason, Oversize, Packet, Verdict};
+use crate::pipeline::{Copies, Counters, DropReason, Oversize, Packet, Verdict, member_hash};
 use crate::tables::InterfaceId;
-
-/// How a worker reaches an interface.
-#[derive(Clone, Copy, Debug)]
-pub enum Egress {
-    /// By its own socket with this index.
-    Socket(usize),
-    /// Through this worker, always the same one so that flows keep their order.
-    Worker(usize),
-    /// It has no sockets at present.
-    Gone,
-    /// As `Socket`, while a capture runs. Being a way of its own, it costs nothing otherwise.
-    Captured(usize),
-}
 
 pub struct Outlet {
     pub(super) sockets: Vec<Socket>,
     /// For each interface.
     egress: Vec<Egress>,
+    stacked: Vec<Stacked>,
     pool: Pool,
     counters: Arc<Counters>,
     mail: Arc<Mail>,
@@ -41,6 +30,7 @@ impl Outlet {
         Self {
             sockets: Vec::new(),
             egress: Vec::new(),
+            stacked: Vec::new(),
             pool,
             counters,
             mail,
@@ -53,11 +43,11 @@ impl Outlet {
     /// Call after a flush, and after changing `sockets`.
     pub fn rewire(
         &mut self,
-        egress: Vec<Egress>,
+        (egress, stacked): (Vec<Egress>, Vec<Stacked>),
         mail: Arc<Mail>,
         observer: Option<Arc<Observer>>,
     ) {
-        (self.egress, self.mail) = (egress, mail);
+        (self.egress, self.stacked, self.mail) = (egress, stacked, mail);
         self.observer = observer.filter(|observer| observer.purpose == Purpose::Capture);
         for egress in self.egress.iter_mut().filter(|_| self.observer.is_some()) {
             if let Egress::Socket(socket) = *egress {
@@ -80,9 +70,8 @@ impl Outlet {
                         self.discard(buffer, reason);
                     }
                 }
-                Egress::Captured(socket) => self.send_captured(packet, interface, socket),
-                Egress::Worker(worker) => self.hand_over(packet, interface, worker),
-                Egress::Gone => self.drop_packet(packet, DropReason::InterfaceGone),
+                Egress::Stacked(stacked) => self.send_stacked(packet, interface, stacked),
+                other => self.send_otherwise(packet, interface, other),
             },
             Verdict::Fragment(interface, oversize) => self.fragment(packet, interface, oversize),
             Verdict::Drop(reason) => self.drop_packet(packet, reason),
@@ -118,17 +107,60 @@ impl Outlet {
         }
     }
 
-    #[cold]
     #[inline(never)]
-    fn send_captured(&mut self, packet: Packet<'static>, interface: InterfaceId, socket: usize) {
-        let observer = self.observer.take().expect("only an observer makes this way");
-        observer.capture_sending(packet, interface, |packet| {
-            self.sockets[socket].stage(packet).map_err(|(buffer, reason)| {
-                self.discard(buffer, reason);
-                reason
-            })
+    fn send_otherwise(&mut self, packet: Packet<'static>, interface: InterfaceId, way: Egress) {
+        match way {
+            Egress::Worker(worker) => self.hand_over(packet, interface, worker),
+            Egress::Captured(socket) => {
+                self.send_observed(packet, interface, |outlet, packet| outlet.stage(packet, socket));
+            }
+            Egress::NoCarrier => self.drop_packet(packet, DropReason::NoCarrier),
+            _ => self.drop_packet(packet, DropReason::InterfaceGone),
+        }
+    }
+
+    /// A worker that is handed the packet picks the same member, and is the one to tag it.
+    #[inline(never)]
+    fn send_stacked(&mut self, packet: Packet<'static>, interface: InterfaceId, index: usize) {
+        let way = match &self.stacked[index].ways[..] {
+            &[only] => only,
+            ways => ways[member_for(member_hash(packet.bytes()), ways.len())],
+        };
+        let Egress::Socket(socket) = way else { return self.send_otherwise(packet, interface, way) };
+        self.send_observed(packet, interface, |outlet, packet| {
+            let len = packet.len();
+            match outlet.stacked[index].tag {
+                Some(tag) => outlet.stage(tagged(packet, tag), socket)?,
+                None => outlet.stage(packet, socket)?,
+            }
+            outlet.stacked[index].traffic.iter().for_each(|traffic| traffic.sent.add(1, len));
+            Ok(())
         });
-        self.observer = Some(observer);
+    }
+
+    #[inline(always)]
+    fn send_observed(
+        &mut self,
+        packet: Packet<'static>,
+        interface: InterfaceId,
+        send: impl FnOnce(&mut Self, Packet<'static>) -> Result<(), DropReason>,
+    ) {
+        match self.observer.take() {
+            Some(observer) => {
+                observer.capture_sending(packet, interface, |packet| send(self, packet));
+                self.observer = Some(observer);
+            }
+            None => drop(send(self, packet)),
+        }
+    }
+
+    /// A packet that is refused has been counted.
+    #[inline(always)]
+    fn stage(&mut self, packet: Packet<'static>, socket: usize) -> Result<(), DropReason> {
+        self.sockets[socket].stage(packet).map_err(|(buffer, reason)| {
+            self.discard(buffer, reason);
+            reason
+        })
     }
 
     #[inline(never)]
@@ -145,7 +177,6 @@ impl Outlet {
         self.pool.put(buffer);
     }
 
-    #[inline(never)]
     fn hand_over(&mut self, packet: Packet<'static>, interface: InterfaceId, worker: usize) {
         self.posted_to |= 1 << worker;
         if let Err(packet) = self.mail.post(worker, Letter::Send(interface, packet)) {

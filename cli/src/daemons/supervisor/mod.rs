@@ -12,6 +12,7 @@ use anyhow::{Context, Result, bail};
 use nix::sys::signal::{SigSet, Signal};
 use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGTERM};
 use tracing::warn;
+use xtr_dataplane::LinkStore;
 use xtr_model::config::Config;
 
 use self::service::Service;
@@ -35,6 +36,7 @@ pub fn run(config_path: &Path) -> Result<ExitCode> {
         service("forwarder", "forward", Some(Endpoint::forwarder(&run_dir))),
         service("agent", "agent", Some(Endpoint::agent(&run_dir))),
     ];
+    services[0].links = Some(LinkStore::default());
     services.extend(metrics.map(|_| service("metrics server", "metrics", None)));
     let outcome = start(&mut services, &run_dir, &mut signals).transpose().unwrap_or_else(|| {
         reload_on_request(config_path, reloads);
@@ -44,6 +46,9 @@ pub fn run(config_path: &Path) -> Result<ExitCode> {
     let stopped = services.iter_mut().rev().map(|service| service.stop(&mut signals));
     let outcome =
         stopped.fold(outcome, |outcome, stopped| outcome.and_then(|code| stopped.map(|()| code)));
+    // A forwarder that failed or was killed has left these for a next one.
+    services[0].links.iter_mut().for_each(LinkStore::end_links);
+    xtr_dataplane::restore_settings(&run_dir);
     running_copy::remove(&run_dir);
     outcome
 }

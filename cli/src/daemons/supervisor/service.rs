@@ -10,6 +10,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use tracing::{error, warn};
+use xtr_dataplane::LinkStore;
 
 use super::Signals;
 use crate::node::Endpoint;
@@ -28,6 +29,8 @@ pub struct Service {
     /// Absent if it has no socket.
     endpoint: Option<Endpoint>,
     child: Option<Child>,
+    /// For the forwarder: its XDP links, which outlast it.
+    pub links: Option<LinkStore>,
     started_at: Instant,
     pub restart_at: Option<Instant>,
     back_off: BackOff,
@@ -43,9 +46,9 @@ impl Service {
     ) -> Self {
         let mut command = Command::new(program);
         command.args([subcommand, "--supervisor", &std::process::id().to_string(), "-c"]);
-        command.arg(config).stdin(Stdio::null());
+        command.arg(config);
         let (started_at, back_off) = (Instant::now(), BackOff::default());
-        Self { name, command, endpoint, child: None, started_at, restart_at: None, back_off }
+        Self { name, command, endpoint, child: None, links: None, started_at, restart_at: None, back_off }
     }
 
     /// From now on it starts from the configuration that is running, whatever the file holds.
@@ -55,8 +58,20 @@ impl Service {
 
     pub fn spawn(&mut self) -> Result<()> {
         (self.started_at, self.restart_at) = (Instant::now(), None);
-        let child = self.command.spawn();
-        self.child = Some(child.with_context(|| format!("cannot start the {}", self.name))?);
+        let sockets = self.links.as_ref().map(|_| LinkStore::socket_pair()).transpose()?;
+        let (ours, theirs) = sockets.unzip();
+        let child = self.command.stdin(theirs.map_or(Stdio::null(), Stdio::from)).spawn();
+        // Or we would keep the child's end open, and never hear it close.
+        self.command.stdin(Stdio::null());
+        let child = child.with_context(|| format!("cannot start the {}", self.name))?;
+        let (name, id) = (self.name, Pid::from_raw(child.id().cast_signed()));
+        self.child = Some(child);
+        if let Some((links, socket)) = self.links.as_mut().zip(ours) {
+            links.serve(socket, move || {
+                error!("the {name} has stalled in zero-copy; killing it, to free its queues");
+                let _ = kill(id, Signal::SIGKILL);
+            })?;
+        }
         Ok(())
     }
 

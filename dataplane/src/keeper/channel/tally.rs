@@ -7,12 +7,10 @@ use xtr_model::config::{Instance, Policy};
 use xtr_model::views::{self, Buffers, InstanceRow};
 
 use crate::io::interface::Attached;
+use crate::io::traffic::{Total, Totals};
 use crate::keeper::Keeper;
 use crate::pipeline::{Counters, DropReason};
 use crate::tables::TableId;
-
-/// Packets and bytes received, packets and bytes sent, and ring drops.
-pub type Traffic = [u64; 5];
 
 /// What is taken off each counter.
 #[derive(Default)]
@@ -20,29 +18,21 @@ pub struct Baseline {
     counters: views::Counters,
     /// For each rule, then the default. It wraps where a rule brought hits from another place.
     rule_hits: Vec<u64>,
-    traffic: AHashMap<String, Traffic>,
+    traffic: AHashMap<String, Totals>,
     /// For each table; it wraps likewise.
     tunnelled: Vec<[u64; 2]>,
     /// The most tables that earlier configurations had, whose counts are still in the totals.
     most_tables: usize,
     /// Of the interfaces that a reload has removed.
-    past_ring_drops: u64,
-}
-
-fn whole_traffic(interface: &Attached) -> Traffic {
-    let mut sums = [0, 0, 0, 0, interface.ring_drops()];
-    for queue in &interface.traffic {
-        let (received, sent) = (&queue.received, &queue.sent);
-        let counts = [received.packets(), received.bytes(), sent.packets(), sent.bytes()];
-        sums.iter_mut().zip(counts).for_each(|(sum, count)| *sum += count);
-    }
-    sums
+    past: Totals,
+    /// Of all interfaces, when the counters were cleared.
+    all_traffic: Totals,
 }
 
 impl Baseline {
     pub fn retire(&mut self, interface: &Attached) {
         self.traffic.remove(&interface.name);
-        self.past_ring_drops += interface.ring_drops();
+        self.past = self.past + interface.totals();
     }
 }
 
@@ -51,10 +41,12 @@ impl Keeper {
         self.counters_since(&self.baseline.counters)
     }
 
-    pub(super) fn traffic(&self, interface: &Attached) -> Traffic {
-        let whole = whole_traffic(interface);
-        let base = self.baseline.traffic.get(&interface.name).copied().unwrap_or_default();
-        std::array::from_fn(|index| whole[index].saturating_sub(base[index]))
+    pub(super) fn traffic(&self, interface: &Attached) -> Totals {
+        interface.totals().since(self.baseline.traffic.get(&interface.name).copied().unwrap_or_default())
+    }
+
+    fn all_traffic(&self) -> Totals {
+        self.underlay.interfaces.iter().fold(self.baseline.past, |sum, it| sum + it.totals())
     }
 
     pub(super) fn rule_hits(&self, rule: usize) -> u64 {
@@ -64,10 +56,11 @@ impl Keeper {
 
     /// Zeroes the numbers of one view; for the counters, those of all.
     pub(super) fn zero(&mut self, view: View) {
+        self.underlay.harvest();
         if view != View::Policy {
             let interfaces = self.underlay.interfaces.iter();
             self.baseline.traffic =
-                interfaces.map(|it| (it.name.clone(), whole_traffic(it))).collect();
+                interfaces.map(|it| (it.name.clone(), it.totals())).collect();
         }
         if view != View::Ports {
             self.set_rule_hits(&vec![0; self.config.policy.rules.len() + 1]);
@@ -77,7 +70,7 @@ impl Keeper {
             let mut now = self.counters_since(&views::Counters::default());
             // The packets that are held have yet to leave, so they still count as having come.
             now.rx = now.rx.saturating_sub(now.held);
-            self.baseline.counters = now;
+            (self.baseline.counters, self.baseline.all_traffic) = (now, self.all_traffic());
         }
     }
 
@@ -156,7 +149,7 @@ impl Keeper {
             let base = base.drops.get(reason.name()).copied().unwrap_or(0);
             (reason.name().to_owned(), self.total(|it| it.drops(reason).get()) - base)
         });
-        let ring_drops: u64 = self.underlay.interfaces.iter().map(Attached::ring_drops).sum();
+        let traffic = self.all_traffic().since(self.baseline.all_traffic);
         let worker_rx = (self.workers.counters.iter().enumerate())
             .map(|(index, worker)| worker.rx.get() - base.worker_rx.get(index).unwrap_or(&0));
         let pool = &self.workers.pool;
@@ -176,8 +169,9 @@ impl Keeper {
             decapsulated: tables().map(|table| self.tunnelled(table)[1]).sum::<u64>()
                 - base.decapsulated,
             answered: self.total(|it| it.answered.get()) - base.answered,
-            ring_drops: (ring_drops + self.baseline.past_ring_drops)
-                .saturating_sub(base.ring_drops),
+            ring_drops: traffic[Total::RingFull],
+            early_drops: traffic.early_drops(),
+            fill_ring_empty: traffic[Total::FillRingEmpty],
             worker_rx: worker_rx.collect(),
             buffers: Buffers {
                 total: pool.total() as u64,

@@ -3,12 +3,13 @@
 use serde::Serialize;
 use xtr_model::channel::{Filter, View};
 use xtr_model::views::{
-    ForwarderStatus, InterfaceStatus, NeighborKind, NeighborRow, PolicyRow, PortRow, PortSegment,
+    ForwarderStatus, NeighborKind, NeighborRow, PolicyRow, PortRow, PortSegment,
 };
 use xtr_model::{Eid, EidAddress, Iid};
 
 use super::listing::Purpose;
 use crate::io::interface::Attached;
+use crate::io::traffic::Total;
 use crate::keeper::Keeper;
 use crate::keeper::tenants::hosts::{Key, Phase, Resident};
 use crate::tables::Address;
@@ -21,20 +22,6 @@ fn passes(
 ) -> bool {
     let passes = |address| filter.keeps(Eid { iid: iid.unwrap_or(Iid(0)), address });
     (iid.is_some() || filter.iid.is_none()) && addresses.into_iter().any(passes)
-}
-
-fn interface_status(interface: &Attached) -> InterfaceStatus {
-    let fault = interface.fault.as_deref().unwrap_or("it does not exist");
-    InterfaceStatus {
-        name: interface.name.clone(),
-        role: interface.role.to_string(),
-        up: interface.link.is_up,
-        mtu: interface.link.mtu,
-        queues: interface.rx_queues,
-        xdp_mode: if interface.is_taken() { interface.mode.to_string() } else { "none".to_owned() },
-        zero_copy: interface.zero_copy,
-        fault: interface.bound.is_none().then(|| fault.to_owned()),
-    }
 }
 
 impl Keeper {
@@ -89,7 +76,7 @@ impl Keeper {
             agent_connected: self.clients.has_control_plane(),
             rlocs: self.underlay.rlocs.clone(),
             workers: self.workers.counters.len() as u32,
-            interfaces: self.underlay.interfaces.iter().map(interface_status).collect(),
+            interfaces: self.underlay.interfaces.iter().map(|it| it.status(&self.underlay.devices)).collect(),
             mappings: self.writer.mapping_count() as u64,
             hosts: listed.count() as u64,
         }
@@ -107,17 +94,19 @@ impl Keeper {
                 segments[port.interface.index()].push(entry);
             }
         }
-        let row = |(interface, segments)| {
-            let [rx_packets, rx_bytes, tx_packets, tx_bytes, ring_drops] = self.traffic(interface);
+        let row = |(interface, segments): (&Attached, _)| {
+            let traffic = self.traffic(interface);
             PortRow {
-                interface: interface_status(interface),
+                interface: interface.status(&self.underlay.devices),
                 mac: interface.link.mac.unwrap_or_default(),
                 segments,
-                rx_packets,
-                rx_bytes,
-                tx_packets,
-                tx_bytes,
-                ring_drops,
+                rx_packets: traffic[Total::RxPackets],
+                rx_bytes: traffic[Total::RxBytes],
+                tx_packets: traffic[Total::TxPackets],
+                tx_bytes: traffic[Total::TxBytes],
+                ring_drops: traffic[Total::RingFull],
+                early_drops: traffic.early_drops(),
+                fill_ring_empty: traffic[Total::FillRingEmpty],
             }
         };
         let rows = self.underlay.interfaces.iter().zip(segments).map(row);

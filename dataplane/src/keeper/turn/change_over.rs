@@ -23,7 +23,9 @@ impl Keeper {
         renumbering: &Arc<Renumbering>,
         now: Duration,
     ) -> Result<()> {
-        let unread = self.workers.deal(&self.tables, &mut self.underlay.interfaces, renumbering)?;
+        let (interfaces, devices) = (&self.underlay.interfaces, &mut self.underlay.devices);
+        let unread = self.workers.deal(&self.tables, interfaces, devices, renumbering)?;
+        self.workers.watch(devices, &self.counters)?;
         while let Some(notice) = unread.notices.pop() {
             // The others come again, but a host may speak only once.
             if let Notice::Seen { port, mac, address } = notice

@@ -2,16 +2,22 @@
 
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use tracing::info;
+use xtr_ebpf::Role;
 use xtr_model::channel::Event;
 
-use crate::io::interface::Attached;
+use crate::io::device::Device;
 use crate::keeper::underlay::News;
 use crate::keeper::{Keeper, frames};
 
-/// An attempt that fails may have reset the NIC, and held the keeper up.
-const RETRY_AFTER: Duration = Duration::from_secs(5);
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Start {
+    /// An interface or an RLOC that cannot be used is a mistake, and ends the process.
+    Fresh,
+    /// This configuration was running a moment ago. What is missing now is waited for.
+    Again,
+}
 
 impl Keeper {
     pub(super) fn follow_kernel(&mut self, now: Duration) -> Result<()> {
@@ -44,67 +50,79 @@ impl Keeper {
                 self.recall.suspend(interface);
             }
         }
-        if news.has_lost_sockets {
+        for interface in news.failovers {
+            self.outbox.frames.extend(frames::after_failover(&self.tables.topology, interface));
+        }
+        if news.has_read_links && !self.workers.is_wired_for(&self.underlay.interfaces, &self.underlay.devices) {
             self.redeal(now)?;
         }
         self.tunnel_sockets.follow(&mut self.underlay, &mut self.writer, now);
         Ok(())
     }
 
-    /// Gives sockets to each interface that exists and has none, or none that fit.
+    /// Does what no notification prompts.
+    pub(super) fn tend_interfaces(&mut self, now: Duration) -> Result<()> {
+        self.workers.quarantine.release();
+        self.underlay.devices.all.values().for_each(Device::renew_carrier);
+        if self.underlay.has_unheard_changes() {
+            let news = self.underlay.read_all(&mut self.writer);
+            self.react(news, now)?;
+        }
+        self.mend_interfaces(now)
+    }
+
+    /// Gives sockets to each device that has none, or none that fit.
     pub(super) fn mend_interfaces(&mut self, now: Duration) -> Result<()> {
         let mut has_closed = false;
-        for interface in self.underlay.interfaces.iter_mut().filter(|it| it.has_outgrown_sockets())
-        {
-            info!("{} has another MTU or other queues, and gets new sockets", interface.name);
-            interface.unbind();
+        for device in self.underlay.devices.all.values_mut().filter(|it| it.has_outgrown_sockets()) {
+            info!("{} has another MTU or other queues, and gets new sockets", device.name());
+            device.unbind();
             has_closed = true;
         }
         if has_closed {
             self.redeal(now)?;
         }
-        let (mut has_changed, mut lost) = (false, News::default());
-        for index in 0..self.underlay.interfaces.len() {
-            let interface = &self.underlay.interfaces[index];
-            if interface.bound.is_none() && (interface.fault.is_none() || now >= self.next_retry) {
-                let (id, was_up) = (interface.id, interface.link.is_up);
-                has_changed |= self.mend(index);
-                if was_up && !self.underlay.interfaces[index].is_taken() {
-                    lost.links.push((id, false));
-                }
-            }
-        }
-        if has_changed {
-            self.next_retry = self.started.elapsed() + RETRY_AFTER;
-            self.redeal(now)?;
-            self.react(lost, now)?;
+        if self.take_devices(Start::Again, now)? || has_closed {
             let news = self.underlay.read_all(&mut self.writer);
             self.react(news, now)?;
         }
         Ok(())
     }
 
-    /// Returns whether there was anything to try.
-    fn mend(&mut self, index: usize) -> bool {
-        let taken = self.underlay.interfaces.iter().map(Attached::buffers).sum();
-        let interface = &mut self.underlay.interfaces[index];
-        let mut outcome = Ok(());
-        if !interface.is_taken() {
-            let Ok(link @ Some(_)) = self.underlay.netlink.link(&interface.name) else {
-                interface.fault = None;
-                return false;
-            };
-            outcome = interface.take_over(link, &self.config);
-            // Its coming up is then news like any other.
-            interface.link.is_up = false;
+    /// Attaches and binds each device that is due, and returns whether any has got sockets.
+    pub(super) fn take_devices(&mut self, start: Start, now: Duration) -> Result<bool> {
+        let devices = self.underlay.devices.all.values().filter(|device| device.is_due(now));
+        let mut due: Vec<_> =
+            devices.map(|it| (it.wanted.rules.has_role(Role::Underlay), it.index())).collect();
+        if due.is_empty() {
+            return Ok(false);
         }
-        match outcome.and_then(|()| self.workers.bind(interface, taken)) {
-            Ok(()) => {
-                interface.fault = None;
-                interface.announce(&self.tables.topology);
+        // The uplinks come last, so that they are not reset for a start that then fails.
+        due.sort_unstable();
+        let mut has_bound = false;
+        for (_, index) in due {
+            let taken = self.underlay.devices.buffers();
+            let Some(device) = self.underlay.devices.all.get_mut(&index) else { continue };
+            if let Ok(Some(link)) = self.underlay.netlink.link_at(index) {
+                // No notification tells that another program has left it.
+                device.wanted.link.xdp_program = link.xdp_program;
             }
-            Err(error) => interface.set_aside(&error),
+            let attached = device.check().and_then(|()| device.attach());
+            match attached.and_then(|()| self.workers.bind(device, taken)) {
+                Ok(()) => {
+                    device.announce();
+                    has_bound = true;
+                }
+                Err(error) if start == Start::Fresh => return Err(error).context(device.wanted.blame()),
+                Err(error) => device.set_aside(&error, self.started.elapsed()),
+            }
         }
-        true
+        let (interfaces, devices) = (&self.underlay.interfaces, &self.underlay.devices);
+        for interface in interfaces.iter().filter(|interface| !interface.is_taken()) {
+            if devices.of(interface).any(|device| device.bound.is_some()) {
+                interface.announce(&self.tables.topology, devices);
+            }
+        }
+        Ok(has_bound)
     }
 }

@@ -12,6 +12,7 @@ use anyhow::Result;
 use nix::sys::signal::Signal;
 use tracing::info;
 
+pub use links::Start;
 pub use reload::ConfigSource;
 
 use self::wait::Ready;
@@ -21,22 +22,28 @@ use super::{Keeper, TICK, frames};
 const ADVERTISE_EVERY: Duration = Duration::from_secs(200);
 
 impl Keeper {
-    /// Returns on SIGTERM or SIGINT.
-    pub fn run(mut self) -> Result<()> {
+    /// Takes the devices over, and returns on SIGTERM, SIGINT or SIGUSR1.
+    pub fn run(mut self, start: Start) -> Result<()> {
+        self.underlay.devices.end_unwanted_links();
+        self.take_devices(start, Duration::ZERO)?;
+        self.underlay.begin(&mut self.writer)?;
+        self.underlay.devices.restore_leftovers();
+        if start == Start::Fresh {
+            self.source.accept(&self.config)?;
+        }
         self.redeal(Duration::ZERO)?;
         self.tunnel_sockets.follow(&mut self.underlay, &mut self.writer, Duration::ZERO);
-        for interface in self.underlay.interfaces.iter().filter(|it| it.bound.is_some()) {
-            interface.announce(&self.tables.topology);
-            if interface.link.is_up {
-                self.recall.begin(interface.id, Duration::ZERO);
-            }
+        for interface in self.underlay.interfaces.iter().filter(|it| it.link.is_up) {
+            self.recall.begin(interface.id, self.started.elapsed());
         }
         let workers = self.workers.counters.len();
         info!("forwarding from RLOCs {:?}, workers: {workers}", self.underlay.rlocs);
         loop {
             let ready = self.wait()?;
             let signal = if ready.signal { self.signals.read_signal()? } else { None };
-            if signal.is_some_and(|signal| signal.ssi_signo != Signal::SIGHUP as u32) {
+            let signal = signal.map(|signal| signal.ssi_signo);
+            if signal.is_some_and(|signal| signal != Signal::SIGHUP as u32) {
+                self.underlay.devices.is_stopping = signal != Some(Signal::SIGUSR1 as u32);
                 break;
             }
             self.take_turn(&ready)?;
@@ -66,9 +73,9 @@ impl Keeper {
         self.recall.ask(&self.tables.topology, &self.hosts, now, &mut self.outbox.frames);
         if now >= self.next_tick {
             self.tick(now);
-            // No notification tells of a change of queues.
-            self.mend_interfaces(now)?;
+            self.tend_interfaces(now)?;
         }
+        self.counters.turns.add(1);
         self.end_turn();
         Ok(())
     }

@@ -12,9 +12,10 @@ use xtr_model::channel::{Event, Reply};
 use xtr_model::config::Config;
 use xtr_model::{Eid, MacAddr};
 
+use crate::io::device::{Device, Wanted};
 use crate::io::interface::Attached;
 use crate::keeper::channel::{Role, configured_eids};
-use crate::keeper::underlay::{News, check_rlocs};
+use crate::keeper::underlay::{News, Underlay, check_rlocs};
 use crate::keeper::{Keeper, border};
 use crate::tables::{Renumbering, TableWriter};
 
@@ -31,8 +32,10 @@ pub trait ConfigSource {
 struct Prepared {
     config: Config,
     writer: TableWriter,
-    /// The interfaces that are new, with their sockets open.
+    /// The interfaces that are new.
     added: Vec<Attached>,
+    /// The devices that only those need, with their sockets open.
+    nics: Vec<Device>,
     devices: Vec<border::Device>,
 }
 
@@ -93,7 +96,7 @@ impl Keeper {
         }
         let mut added: Vec<Attached> = Vec::new();
         for (index, wanted) in writer.tables().topology.interfaces.iter().enumerate() {
-            let mut interface = Attached::new(index, wanted);
+            let mut interface = Attached::configured(index, wanted, config.workers.cpus.len());
             let (name, role) = (&wanted.name, interface.role);
             match self.underlay.interfaces.iter().find(|present| present.name == *name) {
                 Some(present) if present.role == role => continue,
@@ -103,31 +106,49 @@ impl Keeper {
                 ),
                 None => {}
             }
-            let taken = self.underlay.interfaces.iter().chain(&added).map(Attached::buffers).sum();
-            (interface.take_over(self.underlay.netlink.link(name)?, &config))
-                .and_then(|()| self.workers.bind(&mut interface, taken))
-                .with_context(|| format!("interface {name}"))?;
+            interface.survey(&mut self.underlay.netlink, config.workers.xdp_mode)?;
             added.push(interface);
         }
+        let mut nics = self.check_devices_for(&mut added, &writer)?;
         let devices = self.kernel_interfaces.create_missing(&writer.tables().topology)?;
+        let mut taken = self.underlay.devices.buffers();
+        for nic in &mut nics {
+            (nic.attach().and_then(|()| self.workers.bind(nic, taken))).context(nic.wanted.blame())?;
+            taken += nic.buffers();
+        }
         self.source.accept(&config)?;
-        Ok(Some(Prepared { config, writer, added, devices }))
+        Ok(Some(Prepared { config, writer, added, nics, devices }))
     }
 
-    fn switch_to(&mut self, Prepared { config, writer, added, devices }: Prepared) -> Result<()> {
+    /// The devices that are not in use yet, checked and not touched.
+    fn check_devices_for(&self, added: &mut [Attached], new: &TableWriter) -> Result<Vec<Device>> {
+        let stays = |old: &&Attached| new.tables().topology.interfaces.iter().any(|it| it.name == old.name);
+        let (wanted, mut refused) = Wanted::by(self.underlay.interfaces.iter().filter(stays).chain(&*added));
+        for interface in added {
+            interface.rival = refused.remove(&interface.name);
+            interface.check()?;
+        }
+        let in_use = &self.underlay.devices;
+        let check = |(_, wanted): (u32, Wanted)| {
+            let mut nic = Device::new(wanted, in_use.setup.clone());
+            nic.check().context(nic.wanted.blame()).map(|()| nic)
+        };
+        wanted.into_iter().filter(|(index, _)| !in_use.all.contains_key(index)).map(check).collect()
+    }
+
+    fn switch_to(&mut self, prepared: Prepared) -> Result<()> {
+        let Prepared { config, writer, added, nics, devices } = prepared;
         let (registered, carried) = (self.registrations(), self.instances());
         self.remember_table_count();
         let old = std::mem::replace(&mut self.writer, writer);
         self.tables = self.writer.tables().clone();
         let renumbering = Renumbering::between(&old.tables().topology, &self.tables.topology);
-        let removed = self.replace_interfaces(added, &renumbering);
+        self.replace_interfaces(added, nics, &renumbering)?;
         let news = self.carry_state(&old, &renumbering, &config);
         self.kernel_interfaces.adopt(devices, &self.tables.topology, &mut self.underlay.netlink);
         self.writer.commit();
         self.announce_changes(registered);
 
-        // The programs go first, so that nothing is steered to a closed socket.
-        removed.into_iter().for_each(|interface| self.baseline.retire(&interface));
         let (now, hits) = (self.started.elapsed(), self.rule_hits_for(&config.policy));
         let has_new_rules = config.policy != self.config.policy;
         self.config = config;
@@ -165,22 +186,29 @@ impl Keeper {
         self.underlay.carry_to(writer)
     }
 
-    /// Puts the interfaces in the new order, and returns those that have no place in it.
+    /// Puts the interfaces in the new order, and gives back the devices that none needs any more.
+    /// Their programs go before their sockets, so that nothing is steered to a closed one.
     fn replace_interfaces(
         &mut self,
         mut added: Vec<Attached>,
+        nics: Vec<Device>,
         renumbering: &Renumbering,
-    ) -> Vec<Attached> {
-        let interfaces = &mut self.underlay.interfaces;
-        let removed = interfaces
+    ) -> Result<()> {
+        self.underlay.harvest();
+        let Underlay { interfaces, devices, netlink, .. } = &mut self.underlay;
+        interfaces
             .extract_if(.., |it| renumbering.interface(it.id).map(|id| it.id = id).is_none())
-            .collect();
+            .for_each(|removed| self.baseline.retire(&removed));
+        for nic in nics {
+            nic.announce();
+            devices.add(nic, netlink);
+        }
         for interface in &added {
-            interface.announce(&self.tables.topology);
+            interface.announce(&self.tables.topology, devices);
         }
         interfaces.append(&mut added);
         interfaces.sort_by_key(|interface| interface.id);
-        removed
+        devices.follow(interfaces, netlink)
     }
 
     /// What the control plane has been told is here.

@@ -18,6 +18,7 @@ pub use tunnel_sockets::TunnelSockets;
 
 use self::groups::Joined;
 use self::peers::Peers;
+use crate::io::device::Devices;
 use crate::io::interface::Attached;
 use crate::io::netlink::{Change, InterfaceAddress, Monitor, Netlink};
 use crate::tables::{InterfaceId, TableWriter};
@@ -26,6 +27,7 @@ pub struct Underlay {
     pub netlink: Netlink,
     pub monitor: Monitor,
     pub interfaces: Vec<Attached>,
+    pub devices: Devices,
     pub rlocs: Vec<Rloc>,
     /// The addresses that tunnel packets to this node have: its RLOCs and multicast groups.
     endpoints: BTreeSet<IpAddr>,
@@ -41,23 +43,25 @@ pub struct News {
     pub rlocs_changed: bool,
     pub routes_changed: bool,
     pub has_read_links: bool,
-    /// An interface has vanished, and the workers still have its sockets.
-    pub has_lost_sockets: bool,
+    /// Bonds that stay up, and now send by other members.
+    pub failovers: Vec<InterfaceId>,
     /// Interfaces that came up (true) or went down.
     pub links: Vec<(InterfaceId, bool)>,
 }
 
 impl Underlay {
+    /// Finds the interfaces' devices, and touches none.
     pub fn new(
         netlink: Netlink,
         monitor: Monitor,
         interfaces: Vec<Attached>,
-        writer: &mut TableWriter,
+        devices: Devices,
     ) -> Result<Self> {
         let mut underlay = Self {
             netlink,
             monitor,
             interfaces,
+            devices,
             rlocs: Vec::new(),
             endpoints: BTreeSet::new(),
             addresses: Vec::new(),
@@ -65,10 +69,18 @@ impl Underlay {
             peers: Peers::default(),
             joined: Joined::default(),
         };
-        underlay.read_machine(writer, &mut News::default())?;
-        underlay.follow_peers(writer);
-        writer.commit();
+        underlay.survey(&mut News::default())?;
         Ok(underlay)
+    }
+
+    /// Call when the devices have their first sockets.
+    pub fn begin(&mut self, writer: &mut TableWriter) -> Result<()> {
+        // What was up at the survey is no news.
+        self.interfaces.iter_mut().try_for_each(|interface| interface.settle(&self.devices))?;
+        self.read_machine(writer, &mut News::default())?;
+        self.follow_peers(writer);
+        writer.commit();
+        Ok(())
     }
 
     /// Tells new tables all that the old ones knew of the underlay.
@@ -108,24 +120,52 @@ impl Underlay {
         News { routes_changed: !prefixes.is_empty(), ..News::default() }
     }
 
-    fn read_machine(&mut self, writer: &mut TableWriter, news: &mut News) -> Result<()> {
-        for interface in self.interfaces.iter_mut().filter(|interface| interface.is_taken()) {
-            let was_up = interface.link.is_up;
-            // One that was deleted and made anew has lost our program and our sockets.
-            match self.netlink.link(&interface.name)? {
-                Some(link) if link.index == interface.link.index => interface.link = link,
-                _ => {
-                    warn!("{} has vanished; it will be used again when it is back", interface.name);
-                    interface.let_go();
-                    news.has_lost_sockets = true;
-                }
+    /// Reads how the interfaces are stacked, and tells their devices.
+    fn survey(&mut self, news: &mut News) -> Result<()> {
+        let senders = |interface: &Attached| -> Vec<String> {
+            let bond = interface.stack.iter().filter(|stack| stack.is_bond);
+            bond.flat_map(|stack| stack.senders()).map(|link| link.name.clone()).collect()
+        };
+        for interface in &mut self.interfaces {
+            let before = senders(interface);
+            interface.survey(&mut self.netlink, self.devices.setup.workers.xdp_mode)?;
+            let after = senders(interface);
+            if after != before && !after.is_empty() && interface.link.is_up {
+                info!("{} now sends by {}", interface.name, after.join(" and "));
+                news.failovers.push(interface.id);
             }
+        }
+        self.devices.follow(&mut self.interfaces, &mut self.netlink)
+    }
+
+    /// Whether a bond is not as it was last read. LACP changes some things without a notification.
+    pub fn has_unheard_changes(&mut self) -> bool {
+        let choice = self.devices.setup.workers.xdp_mode;
+        let is_bond = |it: &&Attached| it.stack.as_ref().is_some_and(|stack| stack.is_bond);
+        let mut bonds = self.interfaces.iter().filter(is_bond);
+        bonds.any(|bond| bond.look(&mut self.netlink, choice).is_ok_and(|now| now != bond.stack))
+    }
+
+    /// Brings the interfaces' totals up to date.
+    pub fn harvest(&mut self) {
+        self.devices.harvest(&mut self.interfaces, &mut self.netlink);
+    }
+
+    fn read_machine(&mut self, writer: &mut TableWriter, news: &mut News) -> Result<()> {
+        self.survey(news)?;
+        for interface in &mut self.interfaces {
+            let was_up = interface.link.is_up;
+            interface.settle(&self.devices)?;
             if interface.link.is_up != was_up {
                 info!("{} is {}", interface.name, if was_up { "down" } else { "up" });
                 news.links.push((interface.id, !was_up));
             }
-            writer.set_link(interface.id, interface.link.mtu, interface.has_unfinished_checksums());
+            if interface.is_taken() {
+                let mtu = interface.usable_mtu(&self.devices);
+                writer.set_link(interface.id, mtu, interface.has_unfinished_checksums(&self.devices));
+            }
         }
+        self.devices.tend_those_beneath(&self.interfaces);
 
         self.read_addresses();
         let tables = writer.tables().clone();
@@ -136,8 +176,8 @@ impl Underlay {
             writer.set_own_rlocs(rlocs.clone());
             (self.rlocs, news.rlocs_changed) = (rlocs, true);
         }
-        for interface in &mut self.interfaces {
-            interface.set_endpoints(tables.topology.underlay.udp_ports, &self.endpoints)?;
+        for device in self.devices.all.values_mut() {
+            device.set_endpoints(tables.topology.underlay.udp_ports, &self.endpoints)?;
         }
         // On one interface only: on two, each flooded frame would arrive twice.
         self.joined.keep_only(&groups, &self.interfaces[0])

@@ -12,7 +12,7 @@ use xtr_wire::ethernet::{EthernetHeader, ether_type, innermost};
 use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header, parse_udp_datagram, protocol};
 use xtr_wire::tunnel::{Family, Payload, TunnelHeader};
 
-use crate::pipeline::decap;
+use crate::pipeline::{decap, member_hash};
 
 /// The headers outside a tunnel, or those inside it.
 #[derive(Clone, Copy, Default)]
@@ -29,6 +29,7 @@ pub struct Layer {
 pub struct Headers {
     pub outer: Layer,
     pub tunnel: Option<(Family, TunnelHeader, Layer)>,
+    pub member_hash: u32,
 }
 
 impl Headers {
@@ -45,7 +46,7 @@ impl Headers {
             };
             Some((family, header, layer))
         });
-        Self { outer: Layer::of_frame(frame), tunnel }
+        Self { outer: Layer::of_frame(frame), tunnel, member_hash: member_hash(frame) }
     }
 
     /// The tenant's.

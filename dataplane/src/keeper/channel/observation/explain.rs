@@ -11,6 +11,7 @@ use super::{microseconds, words};
 use crate::keeper::Keeper;
 use crate::pipeline::observe::{Decision, Headers, Observer, Record};
 use crate::pipeline::{DropReason, Patience, Verdict};
+use crate::worker::member_for;
 use crate::tables::{Address, InterfaceId, Local, PortId, Route, TableId};
 
 pub fn step(step: &str, text: impl Into<String>) -> TraceStep {
@@ -158,7 +159,26 @@ impl Keeper {
             ]);
         }
         steps.push(step("out", format!("on {name}, to {to_mac}: {}", words::layer(sent.inner()))));
+        steps.extend(self.explain_device(interface, sent));
         steps
+    }
+
+    /// For a bond or a VLAN device, the NIC beneath it.
+    fn explain_device(&self, interface: InterfaceId, sent: &Headers) -> Option<TraceStep> {
+        let interface = &self.underlay.interfaces[interface.index()];
+        let stack = interface.stack.as_ref().filter(|it| it.is_bond || it.vlan.is_some())?;
+        let has_sockets = |index| self.underlay.devices.all.get(index).is_some_and(|it| it.bound.is_some());
+        let senders: Vec<_> = stack.senders().filter(|link| has_sockets(&link.index)).collect();
+        let Some(sender) = senders.get(member_for(sent.member_hash, senders.len())) else {
+            return Some(step("device", "none can send, so it is dropped: no-carrier".to_owned()));
+        };
+        let choice = match senders.len() {
+            1 if stack.is_bond => ", the one member in use".to_owned(),
+            1 => String::new(),
+            count => format!(", by its flow's hash over {count} members"),
+        };
+        let vlan = stack.vlan.map(|vlan| format!(", in VLAN {}", vlan.id)).unwrap_or_default();
+        Some(step("device", format!("{}{choice}{vlan}", sender.name)))
     }
 
     fn name_of(&self, interface: InterfaceId) -> &str {

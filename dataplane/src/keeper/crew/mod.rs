@@ -1,5 +1,8 @@
 //! The workers as the keeper sees them: their threads, their packet memory, and who has which queue.
 
+mod watchdog;
+mod wiring;
+
 use std::sync::Arc;
 use std::sync::mpsc::{RecvTimeoutError, sync_channel};
 use std::thread::JoinHandle;
@@ -7,17 +10,22 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use crossbeam_queue::ArrayQueue;
+use tracing::warn;
 use xtr_model::config::Workers;
 
+use self::watchdog::Watchdog;
+use self::wiring::wiring;
 use super::frames::Frame;
+use crate::io::device::{Device, Devices, Memory};
 use crate::io::interface::Attached;
 use crate::io::pool::Pool;
-use crate::io::umem::Umem;
+use crate::io::socket::{self, Quarantine};
+use crate::io::umem::{CHUNK, Umem};
 use crate::io::{cpus, privileges};
 use crate::pipeline::observe::Observer;
 use crate::pipeline::{Counters, DropReason, Notice, Packet, Pipeline};
 use crate::tables::{Renumbering, Tables};
-use crate::worker::{BUFFERS_FOR_RELAY, BUFFERS_PER_WORKER, Letter, Mail, Orders, Worker};
+use crate::worker::{BUFFERS_FOR_RELAY, BUFFERS_PER_WORKER, Letter, Mail, Orders, Wiring, Worker};
 
 /// Buffers for frames longer than one chunk, for each worker.
 const JUMBOS_PER_WORKER: usize = 1024;
@@ -25,6 +33,9 @@ const SHORTEST_RING: u32 = 256;
 /// The packet memory cannot grow under open sockets, so it has room from the start for this many
 /// more queues with the shortest rings, or for half as much again as it needs if that is more.
 const SPARE_QUEUES: usize = 16;
+/// What the kernel spends on each chunk of the whole packet memory, for each queue.
+const KERNEL_BYTES_PER_CHUNK: usize = 136;
+const NOTABLE_KERNEL_BYTES: usize = 256 << 20;
 
 /// Stops and joins the workers on drop.
 pub struct Crew {
@@ -34,6 +45,11 @@ pub struct Crew {
     pub pool: Pool,
     /// For the next [`Self::deal`].
     pub observer: Option<Arc<Observer>>,
+    pub quarantine: Quarantine,
+    /// As last dealt.
+    pub wiring: Arc<Wiring>,
+    /// From when a socket is first in zero-copy.
+    watchdog: Option<Watchdog>,
     threads: Vec<JoinHandle<()>>,
     umem: &'static Umem,
     settings: Workers,
@@ -54,14 +70,10 @@ fn buffers_for(queues: u32, ring_size: u32) -> usize {
 }
 
 impl Crew {
-    /// Starts workers that have no sockets yet, with memory for these interfaces.
-    pub fn start(
-        settings: &Workers,
-        tables: &Arc<Tables>,
-        interfaces: &[Attached],
-    ) -> Result<Self> {
+    /// Starts workers that have no sockets yet, with memory for these devices.
+    pub fn start(settings: &Workers, tables: &Arc<Tables>, devices: &Devices) -> Result<Self> {
         let count = settings.cpus.len().max(1);
-        let queues: u32 = interfaces.iter().map(|interface| interface.rx_queues).sum();
+        let queues: u32 = devices.all.values().map(Device::expected_queues).sum();
         // The kernel's own memory grows with queues times buffers, so many queues get short rings.
         let fitting = (16384 / queues.next_power_of_two()).clamp(SHORTEST_RING, 2048);
         let ring_size = settings.ring_size.unwrap_or(fitting);
@@ -70,6 +82,13 @@ impl Crew {
         // Enough that the pool cannot run dry, whichever rings and queues are full.
         let standard = for_rings + count * BUFFERS_PER_WORKER + BUFFERS_FOR_RELAY;
         let (umem, buffers) = Umem::new(standard, count * JUMBOS_PER_WORKER);
+        let in_kernel = umem.len() / CHUNK * KERNEL_BYTES_PER_CHUNK * queues as usize;
+        if in_kernel > NOTABLE_KERNEL_BYTES {
+            warn!(
+                "{queues} queues will take about {} MiB of kernel memory, and half as many a quarter of that (`ethtool -L NAME combined N`)",
+                in_kernel >> 20
+            );
+        }
 
         let model = Pipeline::new(tables.clone());
         let mut crew = Self {
@@ -78,6 +97,9 @@ impl Crew {
             counters: Vec::new(),
             pool: Pool::new(buffers),
             observer: None,
+            quarantine: Quarantine::default(),
+            wiring: Arc::default(),
+            watchdog: None,
             threads: Vec::new(),
             umem,
             settings: settings.clone(),
@@ -106,13 +128,18 @@ impl Crew {
         readiness.recv()?.with_context(|| format!("worker {index}"))
     }
 
-    /// Opens an interface's sockets, for the next [`Self::deal`]. The other interfaces' sockets
-    /// hold `taken` buffers.
-    pub fn bind(&mut self, interface: &mut Attached, taken: usize) -> Result<()> {
-        (interface.rx_queues, interface.tx_queues) = interface.queues();
-        let (queues, free) = (interface.rx_queues, self.for_rings.saturating_sub(taken));
+    /// Finds out, before any is attached, whether this many devices can all register the memory.
+    pub fn check_memlock(&self, devices: usize) -> Result<()> {
+        socket::check_memlock(self.umem, devices)
+    }
+
+    /// Opens a device's sockets, for the next [`Self::deal`]. The other devices' sockets hold
+    /// `taken` buffers.
+    pub fn bind(&mut self, device: &mut Device, taken: usize) -> Result<()> {
+        let all_queues = device.queues();
+        let (queues, free) = (all_queues.rx, self.for_rings.saturating_sub(taken));
         // A latecomer leaves room for the next.
-        let (mut size, share) = match interface.ring_size {
+        let (mut size, share) = match device.ring_size {
             0 if self.mail.has_begun() => (self.ring_size, free / 2),
             0 => (self.ring_size, free),
             as_before => (as_before, free),
@@ -125,21 +152,38 @@ impl Crew {
             "it has {queues} queues, and the packet memory has room for only {} more; restart xtr",
             free / buffers_for(1, SHORTEST_RING)
         );
-        interface.ring_size = size;
-        interface.bind(self.umem, &mut self.pool, self.settings.poll, self.next_worker)?;
-        // Each interface starts where the last left off, so that one-queue ports are spread too.
+        device.ring_size = size;
+        let memory = Memory { umem: self.umem, pool: &mut self.pool, quarantine: &self.quarantine };
+        device.bind(all_queues, memory, self.next_worker)?;
+        // Each device starts where the last left off, so that one-queue ports are spread too.
         self.next_worker = (self.next_worker + queues as usize) % self.threads.len();
         Ok(())
     }
 
-    /// Has each worker change over to these tables and interfaces, and closes the sockets of any
+    /// Starts the watchdog once it is needed. `keeper` has the keeper's turns.
+    pub fn watch(&mut self, devices: &Devices, keeper: &Arc<Counters>) -> Result<()> {
+        if self.watchdog.is_none() && devices.all.values().any(Device::is_zero_copy) {
+            let manager = devices.setup.manager.clone();
+            self.watchdog = Some(Watchdog::start(&self.counters, keeper.clone(), manager)?);
+        }
+        Ok(())
+    }
+
+    /// Whether the workers know of these devices' sockets and of no others, and use them rightly.
+    pub fn is_wired_for(&self, interfaces: &[Attached], devices: &Devices) -> bool {
+        *self.wiring == wiring(interfaces, devices)
+    }
+
+    /// Has each worker change over to these tables and devices, and closes the sockets of any
     /// others. No worker pauses for it.
     pub fn deal(
         &mut self,
         tables: &Arc<Tables>,
-        interfaces: &mut [Attached],
+        interfaces: &[Attached],
+        devices: &mut Devices,
         renumbering: &Arc<Renumbering>,
     ) -> Result<Unread> {
+        self.wiring = Arc::new(wiring(interfaces, devices));
         let (count, model) = (self.threads.len(), Pipeline::new(tables.clone()));
         let (mail, (receipt, receipts)) = (Arc::new(self.mail.next_edition()), sync_channel(count));
         let mut orders: Vec<Orders> = (0..count)
@@ -148,12 +192,13 @@ impl Crew {
                 tables: tables.clone(),
                 pipeline: model.sibling().observed_by(self.observer.clone()),
                 renumbering: renumbering.clone(),
-                senders: interfaces.iter().map(|it| sender(it, worker, count)).collect(),
+                wiring: self.wiring.clone(),
+                traffic: interfaces.iter().map(|it| it.traffic[worker].clone()).collect(),
                 sockets: Vec::new(),
                 receipt: receipt.clone(),
             })
             .collect();
-        for bound in interfaces.iter_mut().filter_map(|interface| interface.bound.as_mut()) {
+        for bound in devices.all.values_mut().filter_map(|device| device.bound.as_mut()) {
             for (queue, socket) in bound.fresh.drain(..).enumerate() {
                 orders[(bound.first_worker + queue) % count].sockets.push(socket);
             }
@@ -203,16 +248,9 @@ impl Crew {
     }
 }
 
-/// The worker by which `worker` sends on an interface: itself if it has a queue that can.
-fn sender(interface: &Attached, worker: usize, workers: usize) -> Option<usize> {
-    let first = interface.bound.as_ref()?.first_worker;
-    let senders = (interface.tx_queues as usize).clamp(1, workers);
-    let own_queue = (worker + workers - first) % workers;
-    Some((first + own_queue % senders) % workers)
-}
-
 impl Drop for Crew {
     fn drop(&mut self) {
+        self.watchdog = None;
         self.mail.stop_workers();
         for thread in self.threads.drain(..) {
             let _ = thread.join();

@@ -1,0 +1,67 @@
+//! Ends a forwarder whose worker has stalled in zero-copy.
+//!
+//! There a queue receives only into buffers that its worker lends it, even for this machine's own
+//! packets. A stalled worker would cut off SSH and BGP, until its socket closes.
+
+use std::sync::Arc;
+use std::sync::mpsc::{RecvTimeoutError, SyncSender, sync_channel};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use tracing::error;
+
+use crate::io::link_store::Manager;
+use crate::io::privileges;
+use crate::pipeline::Counters;
+
+/// Stalls are counted in looks, so that a pause of the whole machine is not taken for one.
+const LOOK_EVERY: Duration = Duration::from_millis(500);
+/// An idle worker takes a turn each second.
+const WORKERS_LOOKS: u32 = 6;
+/// The keeper may rightly be busy for long, and forwarding goes on without it.
+const KEEPERS_LOOKS: u32 = 120;
+/// How long the service manager waits for us, in case the whole process stalls.
+const PROMISE: Duration = Duration::from_secs(5);
+
+/// It stops watching on drop.
+pub struct Watchdog {
+    _alive: SyncSender<()>,
+}
+
+#[derive(Default)]
+struct Pulse {
+    turns: u64,
+    looks_since: u32,
+}
+
+impl Pulse {
+    /// How many looks in a row have found no new turn.
+    fn take(&mut self, turns: u64) -> u32 {
+        self.looks_since = if turns == self.turns { self.looks_since + 1 } else { 0 };
+        self.turns = turns;
+        self.looks_since
+    }
+}
+
+impl Watchdog {
+    pub fn start(workers: &[Arc<Counters>], keeper: Arc<Counters>, manager: Manager) -> Result<Self> {
+        let (alive, ended) = sync_channel(0);
+        let mut workers: Vec<_> = workers.iter().map(|it| (it.clone(), Pulse::default())).collect();
+        let watch = move || {
+            let (_, mut keepers_pulse) = (privileges::drop_all(), Pulse::default());
+            while ended.recv_timeout(LOOK_EVERY) == Err(RecvTimeoutError::Timeout) {
+                for (index, (counters, pulse)) in workers.iter_mut().enumerate() {
+                    if pulse.take(counters.turns.get()) >= WORKERS_LOOKS {
+                        error!("worker {index} has stalled in zero-copy; ending, to free its queues");
+                        std::process::exit(1);
+                    }
+                }
+                if keepers_pulse.take(keeper.turns.get()) < KEEPERS_LOOKS {
+                    manager.promise_life(PROMISE);
+                }
+            }
+        };
+        let thread = std::thread::Builder::new().name("watchdog".into()).spawn(watch);
+        thread.map(|_| Self { _alive: alive }).context("cannot start the watchdog")
+    }
+}
