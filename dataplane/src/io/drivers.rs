@@ -78,21 +78,31 @@ impl Driver {
 
     /// Why it will refuse native XDP at this MTU, if it is known to. A vendor's kernel may have more
     /// than its version says, so this explains a refusal and never prevents an attempt.
-    pub fn why_not_native(self, mtu: u32, kernel: KernelVersion, has_multi_buffer: bool) -> Option<String> {
+    pub fn why_not_native(
+        self,
+        mtu: u32,
+        kernel: KernelVersion,
+        has_multi_buffer: bool,
+    ) -> Option<String> {
         let Self { name, native_mtu, .. } = self;
         match self.native_since {
             None => Some(format!("{name} has no native XDP")),
-            Some(since) if kernel < since => Some(format!("{name} has native XDP from Linux {since}")),
+            Some(since) if kernel < since => {
+                Some(format!("{name} has native XDP from Linux {since}"))
+            }
             _ if has_multi_buffer && self.multi_buffer_since.is_some_and(|it| it <= kernel) => None,
-            _ => (mtu > native_mtu).then(|| format!("{name} has native XDP up to MTU {native_mtu}")),
+            _ => {
+                (mtu > native_mtu).then(|| format!("{name} has native XDP up to MTU {native_mtu}"))
+            }
         }
     }
 }
 
 /// Why a driver that accepts a native program must not be given one.
 pub fn why_never_native(driver: &str) -> Option<&'static str> {
-    (driver == "hv_netvsc")
-        .then_some("hv_netvsc hands a native program to its virtual function, out of AF_XDP's reach")
+    (driver == "hv_netvsc").then_some(
+        "hv_netvsc hands a native program to its virtual function, out of AF_XDP's reach",
+    )
 }
 
 /// What to ask of the kernel for one device's sockets.
@@ -141,7 +151,8 @@ impl Nic<'_> {
         if self.mtu > MAX_PLAIN_MTU && !self.has_multi_buffer && self.mtu <= limit {
             return Some(format!("zero-copy above MTU {MAX_PLAIN_MTU} needs Linux 6.6"));
         }
-        (self.mtu > limit).then(|| format!("{name} carries whole frames in zero-copy up to MTU {limit}"))
+        (self.mtu > limit)
+            .then(|| format!("{name} carries whole frames in zero-copy up to MTU {limit}"))
     }
 
     /// Why a driver that was offered zero-copy did not take it.
@@ -150,7 +161,8 @@ impl Nic<'_> {
         match Driver::named(name).and_then(|driver| driver.zero_copy_since) {
             Some(since) if kernel < since => format!("{name} has zero-copy from Linux {since}"),
             _ if name == "virtio_net" => {
-                "virtio_net refused zero-copy, which needs iommu_platform=on in the hypervisor".into()
+                "virtio_net refused zero-copy, which needs iommu_platform=on in the hypervisor"
+                    .into()
             }
             _ => format!("{name} refused zero-copy"),
         }
@@ -246,7 +258,10 @@ mod tests {
         };
         assert_eq!(why("igc", 1550, 12, true).unwrap(), "igc has native XDP up to MTU 1500");
         assert_eq!(why("ixgbe", 3051, 12, true).unwrap(), "ixgbe has native XDP up to MTU 3050");
-        assert_eq!(why("vmxnet3", 1500, 1, false).unwrap(), "vmxnet3 has native XDP from Linux 6.6");
+        assert_eq!(
+            why("vmxnet3", 1500, 1, false).unwrap(),
+            "vmxnet3 has native XDP from Linux 6.6"
+        );
         assert!(why("ice", 9000, 5, false).is_some());
         assert_eq!((why("ice", 9000, 12, true), why("ixgbe", 3050, 1, false)), (None, None));
     }

@@ -89,7 +89,8 @@ impl Ethtool {
         let words = self.call(&[GET_FEATURES, blocks as u32], 2 + 4 * blocks)?;
         let feature = |name: &&str| {
             let bit = known.iter().position(|known| known == name);
-            let has = |field| bit.is_some_and(|at| words[2 + at / 32 * 4 + field] >> (at % 32) & 1 == 1);
+            let has =
+                |field| bit.is_some_and(|at| words[2 + at / 32 * 4 + field] >> (at % 32) & 1 == 1);
             Feature { is_fixed: !has(0), is_requested: has(1), is_on: has(2) }
         };
         Ok(names.iter().map(feature).collect())

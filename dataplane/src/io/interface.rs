@@ -87,9 +87,9 @@ impl Attached {
     /// For one that is newly configured.
     pub fn check(&self) -> Result<()> {
         let error = match &self.rival {
-            _ if self.is_not_ethernet => anyhow!(
-                "it is not Ethernet; name one that is (an RLOC on loopback goes in rlocs)"
-            ),
+            _ if self.is_not_ethernet => {
+                anyhow!("it is not Ethernet; name one that is (an RLOC on loopback goes in rlocs)")
+            }
             _ if self.stack.is_none() => {
                 anyhow!("it does not exist; `ip link` lists the names to choose from")
             }
@@ -154,7 +154,9 @@ impl Attached {
 
     fn fault(&self, devices: &Devices) -> String {
         let of_device = devices.of(self).find_map(|device| match &device.fault {
-            Some(fault) if device.name() != self.name => Some(format!("{}: {fault}", device.name())),
+            Some(fault) if device.name() != self.name => {
+                Some(format!("{}: {fault}", device.name()))
+            }
             fault => fault.clone(),
         });
         let absence = if self.is_not_ethernet { "it is not Ethernet" } else { "it does not exist" };
@@ -173,9 +175,13 @@ impl Attached {
             info!("{name}: {role} port, {vlan}{bond}{members}");
         }
         if !stack.top.is_enabled {
-            warn!("{name} is down or has no carrier; if it should be up, run `ip link set {name} up`");
+            warn!(
+                "{name} is down or has no carrier; if it should be up, run `ip link set {name} up`"
+            );
         } else if !stack.top.is_up {
-            warn!("{name} is down or has no carrier; check its cable, and the port at the other end");
+            warn!(
+                "{name} is down or has no carrier; check its cable, and the port at the other end"
+            );
         }
         if self.usable_mtu(devices) < stack.top.mtu {
             warn!(

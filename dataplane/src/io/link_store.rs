@@ -82,7 +82,9 @@ impl Manager {
     }
 
     pub(crate) fn has_link(&self, device: u32) -> bool {
-        [Mode::Native, Mode::Generic].iter().any(|&mode| self.kept().contains_key(&name_of(device, mode)))
+        [Mode::Native, Mode::Generic]
+            .iter()
+            .any(|&mode| self.kept().contains_key(&name_of(device, mode)))
     }
 
     /// The last forwarder's link on a device. One in the other mode is ended.
@@ -96,7 +98,8 @@ impl Manager {
     pub(crate) fn end_links(&self, is_unwanted: impl Fn(u32) -> bool) {
         let device_of = |name: &str| name.split('-').nth(1)?.parse().ok();
         let mut kept = self.kept();
-        for (name, link) in kept.extract_if(.., |name, _| device_of(name).is_none_or(&is_unwanted)) {
+        for (name, link) in kept.extract_if(.., |name, _| device_of(name).is_none_or(&is_unwanted))
+        {
             XdpLink::from(link).detach();
             self.remove(&name);
         }
@@ -105,7 +108,9 @@ impl Manager {
     pub(crate) fn store(&self, device: u32, mode: Mode, link: &XdpLink) {
         let message = format!("FDSTORE=1\nFDPOLL=0\nFDNAME={}", name_of(device, mode));
         if let Err(error) = self.tell(&message, Some(link.as_fd())) {
-            warn!("cannot leave an XDP link with the service manager, so a restart may reset a NIC: {error}");
+            warn!(
+                "cannot leave an XDP link with the service manager, so a restart may reset a NIC: {error}"
+            );
         }
     }
 
@@ -199,13 +204,20 @@ fn listen(socket: &Socket, links: &mut BTreeMap<String, OwnedFd>, kill: impl Fn(
             }
             (Some(name), _) => drop(links.remove(name)),
             (None, _) => {
-                patience = value("WATCHDOG_USEC=").and_then(|it| it.parse().ok()).map(Duration::from_micros);
+                patience = value("WATCHDOG_USEC=")
+                    .and_then(|it| it.parse().ok())
+                    .map(Duration::from_micros);
             }
         }
     }
 }
 
-fn send(socket: &Socket, text: &str, link: Option<BorrowedFd<'_>>, flags: MsgFlags) -> io::Result<()> {
+fn send(
+    socket: &Socket,
+    text: &str,
+    link: Option<BorrowedFd<'_>>,
+    flags: MsgFlags,
+) -> io::Result<()> {
     let numbers = link.map(|link| [link.as_raw_fd()]);
     let rights = numbers.as_ref().map(|numbers| ControlMessage::ScmRights(numbers));
     let (text, flags) = ([IoSlice::new(text.as_bytes())], flags | MsgFlags::MSG_NOSIGNAL);

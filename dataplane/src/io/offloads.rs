@@ -98,7 +98,8 @@ impl Offloads {
     pub fn change(&mut self, settings: &[Setting], run_dir: &Path) -> nix::Result<()> {
         for reminder in Reminder::all(run_dir).filter(|it| it.index == self.index) {
             let setting = reminder.setting;
-            if settings.contains(&setting) && !self.has_changed(setting) && reminder.still_applies() {
+            if settings.contains(&setting) && !self.has_changed(setting) && reminder.still_applies()
+            {
                 self.changed.push(reminder);
             }
         }
@@ -177,7 +178,10 @@ impl Drop for Offloads {
             Err(error) => {
                 let words: Vec<_> = self.changed.iter().map(|it| it.setting.word()).collect();
                 let name = self.ethtool.name().unwrap_or_default();
-                warn!("{name}: cannot restore {} ({error}); the next start tries again", words.join(", "));
+                warn!(
+                    "{name}: cannot restore {} ({error}); the next start tries again",
+                    words.join(", ")
+                );
             }
         }
     }

@@ -66,7 +66,8 @@ impl Member {
     }
 
     fn of(bond: &Link, link: Link) -> Self {
-        let (settings, state) = (bond.bond.unwrap_or_default(), link.bond_member.unwrap_or_default());
+        let (settings, state) =
+            (bond.bond.unwrap_or_default(), link.bond_member.unwrap_or_default());
         // An aggregator that LACP has not chosen leads to another switch, or to none.
         let is_chosen =
             settings.mode != BondMode::Ieee8023Ad || state.aggregator == settings.aggregator;
@@ -118,7 +119,9 @@ impl Stack {
             let name = &link.name;
             if link.vlan.is_some() || link.bond.is_some() {
                 obstacle = Some(format!("{name}, beneath it, is no NIC"));
-            } else if top.vlan.is_some() && (link.is_virtual() || links.always_strips_tags(link.index)) {
+            } else if top.vlan.is_some()
+                && (link.is_virtual() || links.always_strips_tags(link.index))
+            {
                 obstacle = Some(format!("{name}, beneath it, hides VLAN tags from XDP"));
             }
         }
@@ -187,7 +190,13 @@ pub mod tests {
     }
 
     pub fn nic(index: u32) -> Link {
-        Link { index, name: format!("eth{index}"), is_up: true, is_enabled: true, ..Link::default() }
+        Link {
+            index,
+            name: format!("eth{index}"),
+            is_up: true,
+            is_enabled: true,
+            ..Link::default()
+        }
     }
 
     pub fn vlan(id: u16, parent: u32) -> Link {

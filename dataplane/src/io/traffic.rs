@@ -71,7 +71,10 @@ impl Totals {
         let mut totals = Self::default();
         for Traffic { received, sent } in queues.iter().map(Arc::as_ref) {
             let counts = [received.packets(), received.bytes(), sent.packets(), sent.bytes()];
-            Total::CARRIED.into_iter().zip(counts).for_each(|(total, count)| totals[total] += count);
+            Total::CARRIED
+                .into_iter()
+                .zip(counts)
+                .for_each(|(total, count)| totals[total] += count);
         }
         totals
     }

@@ -68,11 +68,14 @@ pub fn redirect(segment: &Segment, address: IpAddr) -> Frame {
 pub fn after_failover(topology: &Topology, interface: InterfaceId) -> Vec<Frame> {
     let of_port = |port: &Port| {
         let gateway = topology.segment_of(port).gateways().first()?.addr();
-        Some((Origin::ToPort(port.id), match gateway {
-            IpAddr::V4(_) => claim(port.own_mac, gateway),
-            // An advertisement would have to say whether we are a router.
-            IpAddr::V6(_) => request(topology.segment_of(port), gateway, None),
-        }))
+        Some((
+            Origin::ToPort(port.id),
+            match gateway {
+                IpAddr::V4(_) => claim(port.own_mac, gateway),
+                // An advertisement would have to say whether we are a router.
+                IpAddr::V6(_) => request(topology.segment_of(port), gateway, None),
+            },
+        ))
     };
     topology.ports.iter().filter(|port| port.interface == interface).filter_map(of_port).collect()
 }

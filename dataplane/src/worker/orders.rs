@@ -62,7 +62,8 @@ impl Worker {
         let gone = self.outlet.sockets.extract_if(.., is_unwired).collect();
         self.users.clear();
         for socket in &mut self.outlet.sockets {
-            let users = wiring.device(socket.binding).map(|it| it.users.clone()).unwrap_or_default();
+            let users =
+                wiring.device(socket.binding).map(|it| it.users.clone()).unwrap_or_default();
             socket.interface = users.untagged.unwrap_or(InterfaceId(0));
             socket.has_vlans = !users.vlans.is_empty() || users.untagged.is_none();
             self.users.push(users);

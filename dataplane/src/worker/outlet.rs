@@ -112,7 +112,9 @@ impl Outlet {
         match way {
             Egress::Worker(worker) => self.hand_over(packet, interface, worker),
             Egress::Captured(socket) => {
-                self.send_observed(packet, interface, |outlet, packet| outlet.stage(packet, socket));
+                self.send_observed(packet, interface, |outlet, packet| {
+                    outlet.stage(packet, socket)
+                });
             }
             Egress::NoCarrier => self.drop_packet(packet, DropReason::NoCarrier),
             _ => self.drop_packet(packet, DropReason::InterfaceGone),
@@ -126,7 +128,9 @@ impl Outlet {
             &[only] => only,
             ways => ways[member_for(member_hash(packet.bytes()), ways.len())],
         };
-        let Egress::Socket(socket) = way else { return self.send_otherwise(packet, interface, way) };
+        let Egress::Socket(socket) = way else {
+            return self.send_otherwise(packet, interface, way);
+        };
         self.send_observed(packet, interface, |outlet, packet| {
             let len = packet.len();
             match outlet.stacked[index].tag {

@@ -100,7 +100,10 @@ impl Wiring {
     ) -> (Vec<Egress>, Vec<Stacked>) {
         let way = |device: &DeviceWiring| match device.sender(worker, workers) {
             other if other != worker => Egress::Worker(other),
-            _ => sockets.iter().position(|&it| it == device.binding).map_or(Egress::Gone, Egress::Socket),
+            _ => sockets
+                .iter()
+                .position(|&it| it == device.binding)
+                .map_or(Egress::Gone, Egress::Socket),
         };
         let mut stacked = Vec::new();
         let egress = self.interfaces.iter().zip(traffic).map(|(interface, traffic)| {
@@ -111,7 +114,11 @@ impl Wiring {
                 ways if ways.is_empty() => Egress::NoCarrier,
                 ways if ways.len() == 1 && !has_vlans => ways[0],
                 ways => {
-                    stacked.push(Stacked { ways, tag: *tag, traffic: has_vlans.then(|| traffic.clone()) });
+                    stacked.push(Stacked {
+                        ways,
+                        tag: *tag,
+                        traffic: has_vlans.then(|| traffic.clone()),
+                    });
                     Egress::Stacked(stacked.len() - 1)
                 }
             }
@@ -169,7 +176,8 @@ mod tests {
     fn a_vlan_device_gets_its_frames_untagged_and_the_parent_gets_the_rest_as_they_are() {
         let vlans = vec![((0x8100, 10), InterfaceId(1))];
         let mut users = Users { untagged: Some(InterfaceId(2)), vlans };
-        let (in_vlan_11, service) = (IN_VLAN_10.replace("600a", "600b"), IN_VLAN_10.replace("8100", "88a8"));
+        let (in_vlan_11, service) =
+            (IN_VLAN_10.replace("600a", "600b"), IN_VLAN_10.replace("8100", "88a8"));
         let mut buffer = [0xee; 512];
         for (frame, interface, sorted) in [
             (IN_VLAN_10, 1, UNTAGGED),
@@ -179,7 +187,10 @@ mod tests {
             (&IN_VLAN_10[..32], 2, &IN_VLAN_10[..32]),
         ] {
             let (id, packet) = users.sort(packet(&mut buffer, frame)).ok().unwrap();
-            assert_eq!((id.0, packet.start(), hex::encode(packet.bytes())), (interface, HEADROOM, sorted.into()));
+            assert_eq!(
+                (id.0, packet.start(), hex::encode(packet.bytes())),
+                (interface, HEADROOM, sorted.into())
+            );
         }
         users.untagged = None;
         assert!(users.sort(packet(&mut buffer, UNTAGGED)).is_err());
@@ -193,13 +204,17 @@ mod tests {
             tx_queues,
             users: Users::default(),
         };
-        let interface = |senders: &[usize]| Some(InterfaceWiring { senders: senders.to_vec(), tag: None });
+        let interface =
+            |senders: &[usize]| Some(InterfaceWiring { senders: senders.to_vec(), tag: None });
         let wiring = Wiring {
             devices: vec![device(7, 0, 1), device(8, 0, 2)],
             interfaces: vec![interface(&[0, 1]), interface(&[1]), interface(&[]), None],
         };
         let (egress, stacked) = wiring.egress((1, 2), &[BindingId(8)], &vec![Arc::default(); 4]);
-        assert_eq!(egress, [Egress::Stacked(0), Egress::Socket(0), Egress::NoCarrier, Egress::Gone]);
+        assert_eq!(
+            egress,
+            [Egress::Stacked(0), Egress::Socket(0), Egress::NoCarrier, Egress::Gone]
+        );
         assert_eq!(stacked[0].ways, [Egress::Worker(0), Egress::Socket(0)]);
     }
 }

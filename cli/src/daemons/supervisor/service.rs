@@ -48,7 +48,16 @@ impl Service {
         command.args([subcommand, "--supervisor", &std::process::id().to_string(), "-c"]);
         command.arg(config);
         let (started_at, back_off) = (Instant::now(), BackOff::default());
-        Self { name, command, endpoint, child: None, links: None, started_at, restart_at: None, back_off }
+        Self {
+            name,
+            command,
+            endpoint,
+            child: None,
+            links: None,
+            started_at,
+            restart_at: None,
+            back_off,
+        }
     }
 
     /// From now on it starts from the configuration that is running, whatever the file holds.

@@ -140,7 +140,8 @@ impl Device {
         let may_be_zero_copy =
             self.bound.as_ref().map_or_else(|| plan().why_copy, |it| it.why_copy.clone()).is_none();
         // In generic mode the driver has put the pieces together.
-        let is_native = self.mode.map_or(self.why_only_generic().is_none(), |it| it == Mode::Native);
+        let is_native =
+            self.mode.map_or(self.why_only_generic().is_none(), |it| it == Mode::Native);
         let longest_frame = self.nic().longest_frame(may_be_zero_copy).filter(|_| is_native);
         Rules { longest_frame, ..self.wanted.rules.clone() }
     }

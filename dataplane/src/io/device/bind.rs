@@ -56,7 +56,8 @@ impl Device {
 
     pub fn queues(&self) -> Queues {
         let link = &self.wanted.link;
-        let (rx, tx) = self.channels().map_or((link.rx_queues, link.tx_queues), |it| (it.rx, it.tx));
+        let (rx, tx) =
+            self.channels().map_or((link.rx_queues, link.tx_queues), |it| (it.rx, it.tx));
         let tx = if self.driver == VIRTIO { self.queues_in_sysfs().unwrap_or(1) } else { tx };
         Queues { rx, tx: tx.min(rx) }
     }
@@ -85,7 +86,11 @@ impl Device {
 
     fn socket_plan(&self) -> SocketPlan {
         let is_native = self.mode == Some(Mode::Native);
-        self.nic().plan(if is_native { self.setup.workers.zero_copy } else { ZeroCopyChoice::Never })
+        self.nic().plan(if is_native {
+            self.setup.workers.zero_copy
+        } else {
+            ZeroCopyChoice::Never
+        })
     }
 
     /// Whether its MTU or its queues have changed so that it needs other sockets.

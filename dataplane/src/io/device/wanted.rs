@@ -31,7 +31,8 @@ impl Wanted {
                 Some((&member.link.name, devices.get(&member.link.index)?.users.get(&key)?))
             });
             if let Some((device, rival)) = rival {
-                let why = format!("{device}'s frames are {rival}'s already; name only one of the two");
+                let why =
+                    format!("{device}'s frames are {rival}'s already; name only one of the two");
                 refused.insert(name.clone(), why);
                 continue;
             }
@@ -80,7 +81,9 @@ impl Wanted {
     /// The interface to name in a message about it.
     pub fn blame(&self) -> String {
         match self.users.values().next() {
-            Some(user) if *user != self.link.name => format!("interface {user}: {}", self.link.name),
+            Some(user) if *user != self.link.name => {
+                format!("interface {user}: {}", self.link.name)
+            }
             _ => format!("interface {}", self.link.name),
         }
     }
@@ -110,7 +113,10 @@ mod tests {
         let key = VlanKey { id: 10, is_service_tag: false };
         let vlans = [(key, Role::Underlay)].into();
         assert_eq!((devices.len(), refused.len()), (1, 0));
-        assert_eq!(devices[&1].rules, Rules { role: Some(Role::Tenant), vlans, ..Rules::default() });
+        assert_eq!(
+            devices[&1].rules,
+            Rules { role: Some(Role::Tenant), vlans, ..Rules::default() }
+        );
         assert_eq!(devices[&1].describe_users(), "for eth1 and eth10");
     }
 
@@ -124,7 +130,10 @@ mod tests {
         let (devices, refused) = Wanted::by(&interfaces);
         assert_eq!(refused["eth2"], "eth2's frames are eth5's already; name only one of the two");
         let rules = &devices[&2].rules;
-        assert_eq!((rules.role, rules.is_standby, rules.is_bond_member), (Some(Role::Underlay), true, true));
+        assert_eq!(
+            (rules.role, rules.is_standby, rules.is_bond_member),
+            (Some(Role::Underlay), true, true)
+        );
     }
 
     #[test]

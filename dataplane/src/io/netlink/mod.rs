@@ -23,7 +23,7 @@ use xtr_model::MacAddr;
 pub use handoff::KernelRoute;
 #[cfg(test)]
 pub use links::{Bond, BondMember};
-pub use links::{Link, NicLosses, Vlan};
+pub use links::{Link, Vlan};
 pub use monitor::{Change, Monitor};
 pub use nexthops::Nexthops;
 pub use requests::Netlink;

@@ -82,7 +82,10 @@ mod tests {
 
     #[test]
     fn each_refused_packet_is_counted_and_holds_up_no_other() {
-        assert_eq!(drain(100, |packet| packet % 5 == 0), (0, Kicked { refused: 20, is_down: false }));
+        assert_eq!(
+            drain(100, |packet| packet % 5 == 0),
+            (0, Kicked { refused: 20, is_down: false })
+        );
     }
 
     #[test]

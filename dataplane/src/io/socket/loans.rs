@@ -57,7 +57,8 @@ impl Quarantine {
     /// `is_free` may hold only for a queue that has been freed since its socket closed.
     pub(super) unsafe fn release_where(&self, is_free: impl Fn(&Umem, Queue) -> bool) {
         let mut waiting = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        for (_, buffers) in waiting.extract_if(.., |(queue, buffers)| is_free(buffers.umem, *queue)) {
+        for (_, buffers) in waiting.extract_if(.., |(queue, buffers)| is_free(buffers.umem, *queue))
+        {
             // SAFETY: the caller vouches for it.
             unsafe { buffers.recover() };
         }
@@ -127,7 +128,8 @@ mod tests {
                 loans.lend(pool.take().unwrap());
             }
         }
-        for (freed, stored) in [(None, 1), (Some((7, 1)), 5), (Some((7, 1)), 5), (Some((7, 0)), 8)] {
+        for (freed, stored) in [(None, 1), (Some((7, 1)), 5), (Some((7, 1)), 5), (Some((7, 0)), 8)]
+        {
             // SAFETY: no kernel has seen these buffers.
             unsafe { quarantine.release_where(|_, queue| Some(queue) == freed) };
             assert_eq!(pool.stored(), stored);

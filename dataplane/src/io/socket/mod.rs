@@ -220,7 +220,11 @@ impl Socket {
     }
 
     fn refusal(&self) -> DropReason {
-        if self.send_limit == 0 || self.is_down { DropReason::NoCarrier } else { DropReason::TxFull }
+        if self.send_limit == 0 || self.is_down {
+            DropReason::NoCarrier
+        } else {
+            DropReason::TxFull
+        }
     }
 
     #[cold]

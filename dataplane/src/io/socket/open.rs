@@ -134,7 +134,9 @@ impl Socket {
 
 fn create() -> Result<OwnedFd> {
     let socket = socket2::Socket::new(Domain::from(libc::AF_XDP), Type::RAW, None);
-    Ok(socket.context("cannot create an AF_XDP socket; the kernel needs CONFIG_XDP_SOCKETS")?.into())
+    Ok(socket
+        .context("cannot create an AF_XDP socket; the kernel needs CONFIG_XDP_SOCKETS")?
+        .into())
 }
 
 fn size_rings(socket: BorrowedFd<'_>, size: u32) -> nix::Result<()> {
@@ -157,7 +159,8 @@ fn register(socket: BorrowedFd<'_>, umem: &Umem, len: usize, chunk: usize) -> ni
 
 /// Foresees what registering the memory for this many devices would find.
 pub fn check_memlock(umem: &Umem, devices: usize) -> Result<()> {
-    let is_exempt = caps::has_cap(None, CapSet::Effective, Capability::CAP_IPC_LOCK).unwrap_or(true);
+    let is_exempt =
+        caps::has_cap(None, CapSet::Effective, Capability::CAP_IPC_LOCK).unwrap_or(true);
     if is_exempt || (devices * umem.len()) as u64 <= getrlimit(Resource::RLIMIT_MEMLOCK)?.0 {
         return Ok(());
     }
@@ -246,7 +249,8 @@ pub struct Statistics {
 impl Statistics {
     pub fn of(socket: BorrowedFd<'_>, zero_copy: bool, multi_buffer: bool) -> Option<Self> {
         let counts = sockopt::get(socket, SOL_XDP, libc::XDP_STATISTICS).ok()?;
-        let libc::xdp_statistics { rx_dropped, rx_ring_full, rx_fill_ring_empty_descs, .. } = counts;
+        let libc::xdp_statistics { rx_dropped, rx_ring_full, rx_fill_ring_empty_descs, .. } =
+            counts;
         // The kernel has one counter for both. In copy mode with one buffer for each packet, it also
         // notes an empty fill ring just once for each, which tells them apart.
         let too_long = if zero_copy || multi_buffer {

@@ -42,7 +42,9 @@ impl Keeper {
     }
 
     pub(super) fn traffic(&self, interface: &Attached) -> Totals {
-        interface.totals().since(self.baseline.traffic.get(&interface.name).copied().unwrap_or_default())
+        interface
+            .totals()
+            .since(self.baseline.traffic.get(&interface.name).copied().unwrap_or_default())
     }
 
     fn all_traffic(&self) -> Totals {
@@ -59,8 +61,7 @@ impl Keeper {
         self.underlay.harvest();
         if view != View::Policy {
             let interfaces = self.underlay.interfaces.iter();
-            self.baseline.traffic =
-                interfaces.map(|it| (it.name.clone(), it.totals())).collect();
+            self.baseline.traffic = interfaces.map(|it| (it.name.clone(), it.totals())).collect();
         }
         if view != View::Ports {
             self.set_rule_hits(&vec![0; self.config.policy.rules.len() + 1]);

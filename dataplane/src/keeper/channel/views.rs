@@ -26,6 +26,9 @@ fn passes(
 
 impl Keeper {
     pub(super) fn answer_query(&mut self, index: usize, view: View, filter: Filter) {
+        if matches!(view, View::Counters | View::Ports) {
+            self.underlay.harvest();
+        }
         let purpose = match view {
             View::Status => return self.answer(index, &[self.status()]),
             View::Counters => return self.answer(index, &[self.counter_totals()]),
@@ -76,7 +79,12 @@ impl Keeper {
             agent_connected: self.clients.has_control_plane(),
             rlocs: self.underlay.rlocs.clone(),
             workers: self.workers.counters.len() as u32,
-            interfaces: self.underlay.interfaces.iter().map(|it| it.status(&self.underlay.devices)).collect(),
+            interfaces: self
+                .underlay
+                .interfaces
+                .iter()
+                .map(|it| it.status(&self.underlay.devices))
+                .collect(),
             mappings: self.writer.mapping_count() as u64,
             hosts: listed.count() as u64,
         }

@@ -44,7 +44,11 @@ impl Pulse {
 }
 
 impl Watchdog {
-    pub fn start(workers: &[Arc<Counters>], keeper: Arc<Counters>, manager: Manager) -> Result<Self> {
+    pub fn start(
+        workers: &[Arc<Counters>],
+        keeper: Arc<Counters>,
+        manager: Manager,
+    ) -> Result<Self> {
         let (alive, ended) = sync_channel(0);
         let mut workers: Vec<_> = workers.iter().map(|it| (it.clone(), Pulse::default())).collect();
         let watch = move || {
@@ -52,7 +56,9 @@ impl Watchdog {
             while ended.recv_timeout(LOOK_EVERY) == Err(RecvTimeoutError::Timeout) {
                 for (index, (counters, pulse)) in workers.iter_mut().enumerate() {
                     if pulse.take(counters.turns.get()) >= WORKERS_LOOKS {
-                        error!("worker {index} has stalled in zero-copy; ending, to free its queues");
+                        error!(
+                            "worker {index} has stalled in zero-copy; ending, to free its queues"
+                        );
                         std::process::exit(1);
                     }
                 }

@@ -11,14 +11,17 @@ fn tag_type(is_service_tag: bool) -> u16 {
 }
 
 pub fn wiring(interfaces: &[Attached], devices: &Devices) -> Wiring {
-    let bound: Vec<_> = devices.all.values().filter_map(|it| Some((it, it.bound.as_ref()?))).collect();
+    let bound: Vec<_> =
+        devices.all.values().filter_map(|it| Some((it, it.bound.as_ref()?))).collect();
     let place = |index| bound.binary_search_by_key(&index, |(device, _)| device.index()).ok();
     let of_interface = |interface: &Attached| {
         let stack = interface.stack.as_ref().filter(|_| interface.rival.is_none())?;
         let has_sockets = stack.members.iter().any(|member| place(member.link.index).is_some());
         (has_sockets || stack.members.is_empty()).then(|| InterfaceWiring {
             senders: stack.senders().filter_map(|link| place(link.index)).collect(),
-            tag: stack.vlan.map(|it| (tag_type(it.is_service_tag), u16::from(it.priority) << 13 | it.id)),
+            tag: stack
+                .vlan
+                .map(|it| (tag_type(it.is_service_tag), u16::from(it.priority) << 13 | it.id)),
         })
     };
     let of_device = |&(device, bound): &(&Device, &Bound)| DeviceWiring {

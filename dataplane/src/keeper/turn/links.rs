@@ -53,7 +53,9 @@ impl Keeper {
         for interface in news.failovers {
             self.outbox.frames.extend(frames::after_failover(&self.tables.topology, interface));
         }
-        if news.has_read_links && !self.workers.is_wired_for(&self.underlay.interfaces, &self.underlay.devices) {
+        if news.has_read_links
+            && !self.workers.is_wired_for(&self.underlay.interfaces, &self.underlay.devices)
+        {
             self.redeal(now)?;
         }
         self.tunnel_sockets.follow(&mut self.underlay, &mut self.writer, now);
@@ -74,7 +76,8 @@ impl Keeper {
     /// Gives sockets to each device that has none, or none that fit.
     pub(super) fn mend_interfaces(&mut self, now: Duration) -> Result<()> {
         let mut has_closed = false;
-        for device in self.underlay.devices.all.values_mut().filter(|it| it.has_outgrown_sockets()) {
+        for device in self.underlay.devices.all.values_mut().filter(|it| it.has_outgrown_sockets())
+        {
             info!("{} has another MTU or other queues, and gets new sockets", device.name());
             device.unbind();
             has_closed = true;
@@ -113,7 +116,9 @@ impl Keeper {
                     device.announce();
                     has_bound = true;
                 }
-                Err(error) if start == Start::Fresh => return Err(error).context(device.wanted.blame()),
+                Err(error) if start == Start::Fresh => {
+                    return Err(error).context(device.wanted.blame());
+                }
                 Err(error) => device.set_aside(&error, self.started.elapsed()),
             }
         }

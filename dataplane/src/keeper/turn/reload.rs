@@ -113,7 +113,8 @@ impl Keeper {
         let devices = self.kernel_interfaces.create_missing(&writer.tables().topology)?;
         let mut taken = self.underlay.devices.buffers();
         for nic in &mut nics {
-            (nic.attach().and_then(|()| self.workers.bind(nic, taken))).context(nic.wanted.blame())?;
+            (nic.attach().and_then(|()| self.workers.bind(nic, taken)))
+                .context(nic.wanted.blame())?;
             taken += nic.buffers();
         }
         self.source.accept(&config)?;
@@ -122,8 +123,10 @@ impl Keeper {
 
     /// The devices that are not in use yet, checked and not touched.
     fn check_devices_for(&self, added: &mut [Attached], new: &TableWriter) -> Result<Vec<Device>> {
-        let stays = |old: &&Attached| new.tables().topology.interfaces.iter().any(|it| it.name == old.name);
-        let (wanted, mut refused) = Wanted::by(self.underlay.interfaces.iter().filter(stays).chain(&*added));
+        let stays =
+            |old: &&Attached| new.tables().topology.interfaces.iter().any(|it| it.name == old.name);
+        let (wanted, mut refused) =
+            Wanted::by(self.underlay.interfaces.iter().filter(stays).chain(&*added));
         for interface in added {
             interface.rival = refused.remove(&interface.name);
             interface.check()?;

@@ -162,7 +162,11 @@ impl Underlay {
             }
             if interface.is_taken() {
                 let mtu = interface.usable_mtu(&self.devices);
-                writer.set_link(interface.id, mtu, interface.has_unfinished_checksums(&self.devices));
+                writer.set_link(
+                    interface.id,
+                    mtu,
+                    interface.has_unfinished_checksums(&self.devices),
+                );
             }
         }
         self.devices.tend_those_beneath(&self.interfaces);

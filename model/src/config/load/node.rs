@@ -175,7 +175,8 @@ fn udp_ports(table: Table) -> Result<UdpPorts> {
 }
 
 fn workers(field: Field) -> Result<Workers> {
-    let table = field.table("[workers]", &["cpus", "poll", "ring-size", "xdp-mode", "zero-copy"])?;
+    let table =
+        field.table("[workers]", &["cpus", "poll", "ring-size", "xdp-mode", "zero-copy"])?;
     let cpu = |field: Field| field.number(0..=MAX_CPU);
     let poll_modes = [("adaptive", PollMode::Adaptive), ("busy", PollMode::Busy)];
     let xdp_modes = [

@@ -11,8 +11,8 @@ use super::{microseconds, words};
 use crate::keeper::Keeper;
 use crate::pipeline::observe::{Decision, Headers, Observer, Record};
 use crate::pipeline::{DropReason, Patience, Verdict};
-use crate::worker::member_for;
 use crate::tables::{Address, InterfaceId, Local, PortId, Route, TableId};
+use crate::worker::member_for;
 
 pub fn step(step: &str, text: impl Into<String>) -> TraceStep {
     TraceStep { step: step.to_owned(), text: text.into(), mapping: None, drop: None }
@@ -167,7 +167,8 @@ impl Keeper {
     fn explain_device(&self, interface: InterfaceId, sent: &Headers) -> Option<TraceStep> {
         let interface = &self.underlay.interfaces[interface.index()];
         let stack = interface.stack.as_ref().filter(|it| it.is_bond || it.vlan.is_some())?;
-        let has_sockets = |index| self.underlay.devices.all.get(index).is_some_and(|it| it.bound.is_some());
+        let has_sockets =
+            |index| self.underlay.devices.all.get(index).is_some_and(|it| it.bound.is_some());
         let senders: Vec<_> = stack.senders().filter(|link| has_sockets(&link.index)).collect();
         let Some(sender) = senders.get(member_for(sent.member_hash, senders.len())) else {
             return Some(step("device", "none can send, so it is dropped: no-carrier".to_owned()));
