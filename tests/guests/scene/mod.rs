@@ -66,6 +66,23 @@ impl Scene {
         self.guest.run(script).unwrap()
     }
 
+    /// Runs a script in the guest's switch. See [`Wiring::Switched`].
+    #[track_caller]
+    pub fn switch(&self, script: &str) {
+        self.guest.write("/tmp/switch.sh", script).unwrap();
+        self.sh("ip netns exec switch sh -e /tmp/switch.sh");
+    }
+
+    /// Joins some of the switch's interfaces.
+    #[track_caller]
+    pub fn bridge(&self, name: &str, ports: &[&str]) {
+        self.switch(&format!(
+            "ip link add {name} up type bridge mcast_snooping 0
+             for port in {}; do ip link set dev $port master {name}; done",
+            ports.join(" ")
+        ));
+    }
+
     /// Gives an interface the guest's underlay address, and waits until that answers.
     #[track_caller]
     pub fn address(&self, uplink: &str) {

@@ -107,6 +107,38 @@ impl GuestNode {
     }
 
     #[track_caller]
+    pub fn assert_mode(&self, interface: &str, xdp_mode: &str, zero_copy: bool) {
+        let port = self.port(interface);
+        assert!(port["xdp_mode"] == xdp_mode && port["zero_copy"] == zero_copy, "{port}");
+    }
+
+    /// The reasons under which a piece of a frame would be dropped.
+    #[track_caller]
+    pub fn assert_no_damaged_frames(&self) {
+        let drops = &self.view("counters")["drops"];
+        assert!(["malformed", "bad-source-mac"].iter().all(|reason| drops[reason] == 0), "{drops}");
+    }
+
+    /// The check and the fix of each of the doctor's warnings and faults.
+    #[track_caller]
+    pub fn findings(&self) -> Vec<(String, String)> {
+        let rows: Vec<Value> = serde_json::from_str(&self.attempt("doctor --json").stdout).unwrap();
+        let finding =
+            |row: &Value| Some((row["check"].as_str()?.to_owned(), row["fix"].as_str()?.to_owned()));
+        rows.iter().filter_map(finding).collect()
+    }
+
+    /// Expects findings of exactly these checks, and runs their fixes as a user would paste them.
+    #[track_caller]
+    pub fn follow_advice(&self, checks: &[&str]) {
+        let found = self.findings();
+        assert_eq!(Vec::from_iter(found.iter().map(|(check, _)| check)), checks, "{found:?}");
+        for (_, fix) in found {
+            self.guest.run(&fix).unwrap();
+        }
+    }
+
+    #[track_caller]
     pub fn forwarder_pid(&self) -> u64 {
         self.number("status", "/pid")
     }

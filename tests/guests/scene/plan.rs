@@ -37,6 +37,8 @@ pub struct Plan {
     pub model: Model,
     pub cpus: u32,
     pub queues: u32,
+    /// See [`Nic::queues_in_use`].
+    pub queues_in_use: Option<u32>,
     /// See [`Nic::offloads`].
     pub offloads: bool,
     pub uplink_mtu: u32,
@@ -54,6 +56,7 @@ impl Plan {
             model,
             cpus: 1,
             queues: 1,
+            queues_in_use: None,
             offloads: false,
             uplink_mtu: 1600,
             host_mtu: 1500,
@@ -110,7 +113,10 @@ impl Plan {
         mtu: u32,
         lan: &Namespace,
     ) -> (GuestBuilder, Vec<String>) {
-        let own = |n| Nic::new(self.model, &format!("{side}{n}")).mtu(mtu).queues(self.queues);
+        let own = |n| {
+            let nic = Nic::new(self.model, &format!("{side}{n}")).mtu(mtu).queues(self.queues);
+            self.queues_in_use.into_iter().fold(nic, Nic::queues_in_use)
+        };
         let outward = match wiring {
             Wiring::Direct(count) => (0..count).map(|n| own(n).offloads(self.offloads)).collect(),
             Wiring::Switched(count) => {

@@ -1,0 +1,148 @@
+//! VLAN devices, VRFs and the like, between xtr and the NIC.
+
+use xtr_lab::Guest;
+
+use crate::scene::{Far, Kernel, Model, Plan, Scene, Wiring, assert_every_size, eventually};
+use crate::support::{Family, Shell};
+
+/// One cable, `u0`, with the underlay in VLAN 10 and the host in VLAN 20.
+fn one_armed(kernel: Kernel, model: Model, protocol: &str) -> Scene {
+    let (uplinks, ports) = (Wiring::Switched(1), Wiring::Switched(0));
+    let scene = Plan { uplinks, ports, far: Far::Routed, ..Plan::new(kernel, model) }.boot();
+    for (id, mtu, lan) in [(10, 1600, "su"), (20, 1500, "st")] {
+        let add = |nic| format!("ip link add link {nic} name {nic}.{id} mtu {mtu} up type vlan id {id} protocol {protocol}");
+        scene.switch(&add("su0"));
+        scene.bridge(&format!("lan{id}"), &[lan, &format!("su0.{id}")]);
+        scene.sh(&add("u0"));
+    }
+    scene.address("u0.10");
+    scene
+}
+
+fn vlan_devices_share_a_nic(kernel: Kernel, model: Model, protocol: &str, zero_copy: bool) {
+    let scene = one_armed(kernel, model, protocol);
+    let login = scene.login();
+    let config = scene.config("u0.10", "u0.20", "");
+    let node = scene.start_with(&config);
+    for (name, vlan) in [("u0.10", 10), ("u0.20", 20)] {
+        node.assert_mode(name, "native", zero_copy);
+        let port = node.port(name);
+        assert_eq!((&port["vlan"], &port["devices"][0]["name"]), (&vlan.into(), &"u0".into()));
+    }
+    scene.assert_traffic();
+    node.xtr("clear counters");
+    assert_every_size(&scene.host, &scene.far, Family::V4, 1500);
+    let count = |name, way| node.port(name)[way].as_u64().unwrap();
+    assert!(count("u0.20", "rx_packets") > 1400 && count("u0.10", "tx_packets") > 1400);
+    assert!(count("u0.10", "rx_packets") < 100 && count("u0.20", "tx_packets") < 100);
+    node.assert_no_damaged_frames();
+    assert_eq!(node.findings(), [], "{}", node.attempt("doctor").stdout);
+
+    let steady = scene.carrier_changes("u0");
+    scene.sh("ip link set dev u0.20 down");
+    eventually("the port to be down", || node.port("u0.20")["up"] == false);
+    scene.sh("ip link set dev u0.20 up");
+    scene.wait_for_traffic();
+    node.rewrite(&config[..config.find("[[port]]").unwrap()]);
+    node.xtr("reload");
+    node.rewrite(&config);
+    node.xtr("reload");
+    scene.wait_for_traffic();
+    assert_eq!(scene.carrier_changes("u0"), steady, "the NIC beneath is never reset");
+    login.assert_alive();
+}
+
+#[test]
+#[ignore = "scripts/test-guests runs it"]
+fn vlan_devices_are_served_in_zero_copy_on_igb() {
+    vlan_devices_share_a_nic(Kernel::Newest, Model::Igb, "802.1q", true);
+}
+
+#[test]
+#[ignore = "scripts/test-guests runs it"]
+fn service_vlan_devices_are_served_on_virtio() {
+    vlan_devices_share_a_nic(Kernel::V6_1, Model::Virtio, "802.1ad", false);
+}
+
+#[test]
+#[ignore = "scripts/test-guests runs it"]
+fn a_vlan_device_in_generic_mode_carries_the_hosts_tcp() {
+    let scene = one_armed(Kernel::V6_12, Model::Igb, "802.1q");
+    let settings = scene.sh("ethtool -k u0");
+    let mut node = scene.start_with(&scene.config("u0.10", "u0.20", "[workers]\nxdp-mode = 'generic'"));
+    node.assert_mode("u0.20", "generic", false);
+    scene.assert_traffic();
+    assert_eq!(node.port("u0.20")["early_drops"]["too-long"], 0);
+    node.stop();
+    assert_eq!(scene.sh("ethtool -k u0"), settings);
+}
+
+/// A NIC that strips tags would make these look as if they were in the uplink's own VLAN.
+#[test]
+#[ignore = "scripts/test-guests runs it"]
+fn tunnel_packets_from_another_vlan_are_not_taken() {
+    use crate::support::packets::{gbp, ip_frame, note, tagged};
+    let scene = Plan::new(Kernel::V6_12, Model::Igb).boot();
+    scene.sh("ip link add link u0 name u0.30 up type vlan id 30");
+    let _node = scene.start("");
+    let mac = scene.guest.link("u0").unwrap()["address"].as_str().unwrap().parse().unwrap();
+    let (wire, mut host) = (crate::support::Tap::open(&scene.peer, "eth0"), scene.host.tap());
+    let tunnel = |text| {
+        let payload = gbp(200, 0, 0, &note(scene.host.mac, scene.far.mac, text));
+        let (from, to) = (scene.peer.rloc.parse().unwrap(), scene.rloc.parse::<std::net::Ipv4Addr>().unwrap());
+        let from: std::net::Ipv4Addr = from;
+        let mut packet = Vec::new();
+        let headers = etherparse::PacketBuilder::ipv4(from.octets(), to.octets(), 64).udp(50000, 4789);
+        headers.write(&mut packet, &payload).unwrap();
+        ip_frame(mac, scene.far.mac, &packet)
+    };
+    wire.send(&tagged(30, &tunnel("from VLAN 30")));
+    wire.send(&tunnel("untagged"));
+    host.next("untagged");
+    assert_eq!(host.count("from VLAN 30"), 0);
+}
+
+#[test]
+#[ignore = "scripts/test-guests runs it"]
+fn an_uplink_in_a_vrf_reaches_its_peers_and_its_map_server() {
+    for underlay in Family::BOTH {
+        let plan = Plan { far: Far::Routed, underlay, ..Plan::new(Kernel::V6_12, Model::Virtio) };
+        let scene = plan.boot();
+        scene.sh("ip address flush dev u0 scope global
+                  ip link add fabric up type vrf table 7
+                  ip link set dev u0 master fabric");
+        scene.address("u0");
+        let node = scene.start("");
+        scene.assert_traffic();
+        assert!(!node.log().contains("cannot bind"), "{}", node.log());
+        assert_eq!(node.findings(), [], "{}", node.attempt("doctor").stdout);
+        assert!(node.xtr(&format!("lig {} --iid 100", scene.far.v4)).contains(&scene.peer.rloc));
+
+        // The peer's kernel fragments these, and only a socket in the VRF gets them.
+        scene.peer.sh("ip link set dev eth0 mtu 1400");
+        eventually("full-size pings in fragments", || {
+            scene.far.run(&format!("ping -n -c 1 -W 2 -M dont -s 1472 {}", scene.host.v4)).is_ok()
+        });
+    }
+}
+
+#[test]
+#[ignore = "scripts/test-guests runs it"]
+fn a_full_neighbor_table_is_named() {
+    let scene = Plan::new(Kernel::V6_12, Model::Virtio).boot();
+    scene.sh("for limit in 1 2 3; do echo 4 >/proc/sys/net/ipv4/neigh/default/gc_thresh$limit; done");
+    let peers: Vec<_> = (20..40).map(|number| scene.fabric.rloc(number)).collect();
+    let site = crate::support::config::bridged_site(&Vec::from_iter(peers.iter().map(String::as_str)), "");
+    let mut node = scene.configure(&format!("[underlay]\ninterfaces = ['u0']\n{}", site.replace("eth1", "t0")));
+    node.launch("run");
+    node.process().wait_for_log("gc_thresh3", Guest::PATIENCE).unwrap();
+}
+
+#[test]
+#[ignore = "scripts/test-guests runs it"]
+fn a_guest_has_wireguard() {
+    let scene = Plan::new(Kernel::Newest, Model::Virtio).boot();
+    scene.sh("ip link add wg0 type wireguard");
+    let refusal = scene.configure(&scene.config("u0", "wg0", "")).attempt("run");
+    assert!(refusal.stderr.contains("interface wg0: it is not Ethernet"), "{}", refusal.stderr);
+}
