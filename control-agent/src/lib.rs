@@ -8,5 +8,5 @@ mod lig;
 mod query;
 mod shell;
 
-pub use lig::{LigAnswer, LigRecord, lig};
+pub use lig::{LigAnswer, LigRecord, lig, lig_in};
 pub use shell::run;

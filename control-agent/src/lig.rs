@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
 use serde::Serialize;
+use xtr_lisp::vrf::{udp_socket_in, vrfs};
 use xtr_lisp::{MAX_DATAGRAM, decode_mapping};
 use xtr_model::{Eid, Mapping};
 use xtr_wire::control::{Message, PORT, Record};
@@ -30,9 +31,24 @@ pub struct LigRecord {
     pub authoritative: bool,
 }
 
-/// Asks `resolver` for `eid`, once a second until it answers or `timeout` has passed.
+/// Asks `resolver` for `eid`, once a second until it answers or `timeout` has passed. If the default
+/// VRF has no route to it, the first Linux VRF that has one is used.
 pub fn lig(eid: Eid, resolver: IpAddr, timeout: Duration) -> anyhow::Result<LigAnswer> {
-    let socket = socket_towards(resolver).with_context(|| format!("cannot reach {resolver}"))?;
+    let has_route = |vrf: Option<&str>| socket_towards(resolver, vrf).is_ok();
+    let vrf =
+        if has_route(None) { None } else { vrfs().into_iter().find(|it| has_route(Some(it))) };
+    lig_in(vrf.as_deref(), eid, resolver, timeout)
+}
+
+/// As [`lig`], from the Linux VRF of this name.
+pub fn lig_in(
+    vrf: Option<&str>,
+    eid: Eid,
+    resolver: IpAddr,
+    timeout: Duration,
+) -> anyhow::Result<LigAnswer> {
+    let socket =
+        socket_towards(resolver, vrf).with_context(|| format!("cannot reach {resolver}"))?;
     let started = Instant::now();
     // A nonce for each try, so that a late answer gets its true round-trip time.
     let mut tries: Vec<(u64, Instant)> = Vec::new();
@@ -74,14 +90,14 @@ pub fn lig(eid: Eid, resolver: IpAddr, timeout: Duration) -> anyhow::Result<LigA
 
 /// Bound to the address that the kernel would use, but not connected: an ETR may be the one to
 /// answer.
-fn socket_towards(resolver: IpAddr) -> io::Result<UdpSocket> {
+fn socket_towards(resolver: IpAddr, vrf: Option<&str>) -> io::Result<UdpSocket> {
     let any: IpAddr = match resolver {
         IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
         IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
     };
-    let route_finder = UdpSocket::bind((any, 0))?;
+    let route_finder = UdpSocket::from(udp_socket_in(vrf, (any, 0).into())?);
     route_finder.connect((resolver, PORT))?;
-    UdpSocket::bind((route_finder.local_addr()?.ip(), 0))
+    udp_socket_in(vrf, (route_finder.local_addr()?.ip(), 0).into()).map(UdpSocket::from)
 }
 
 fn describe(record: &Record) -> Option<LigRecord> {

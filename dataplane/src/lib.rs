@@ -3,6 +3,7 @@
 //! [`run`] is the whole process. [`tables`] and [`pipeline`] also work alone, in memory.
 
 mod forwarder;
+pub mod inspect;
 mod io;
 mod keeper;
 mod memory;

@@ -9,6 +9,7 @@ mod records;
 mod route;
 mod sockets;
 mod tables;
+pub mod vrf;
 
 pub use records::*;
 pub use route::{Route, reply_route, source_for};

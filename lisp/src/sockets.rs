@@ -13,6 +13,7 @@ use tokio::net::UdpSocket;
 use xtr_wire::control::PORT;
 
 use crate::Route;
+use crate::vrf::{join_vrf, vrf_of};
 
 /// No UDP payload is longer.
 pub const MAX_DATAGRAM: usize = 65_535;
@@ -67,6 +68,14 @@ impl ControlPorts {
         self.open.retain(|(address, _)| wanted.contains(address));
     }
 
+    /// Closes those whose address has moved to another VRF.
+    pub fn close_misplaced(&mut self) {
+        self.open.retain(|(address, socket)| {
+            let vrf = vrf_of(*address).map(String::into_bytes);
+            SockRef::from(socket).device().is_ok_and(|joined| joined == vrf)
+        });
+    }
+
     pub fn is_ready(&self, context: &mut Context) -> bool {
         self.open.iter().any(|(_, socket)| socket.poll_recv_ready(context).is_ready())
     }
@@ -118,6 +127,7 @@ fn read_datagrams(
 fn bind(address: IpAddr, before_usable: bool) -> io::Result<Socket> {
     let address = SocketAddr::new(address, PORT);
     let socket = control_socket(address, Type::DGRAM)?;
+    join_vrf(&socket, vrf_of(address.ip()).as_deref())?;
     match address {
         SocketAddr::V4(_) => socket.set_freebind_v4(before_usable)?,
         SocketAddr::V6(_) => socket.set_freebind_v6(before_usable)?,

@@ -59,7 +59,10 @@ fn follows_failover(kernel: Kernel, model: Model, mode: &str, zero_copy: bool) {
         scene.wait_for_traffic();
         let idle = sent(&node, bond, backup);
         scene.assert_traffic();
-        assert_eq!((sent(&node, bond, backup), &member(&node, bond, backup)["state"]), (idle, &"standby".into()));
+        assert_eq!(
+            (sent(&node, bond, backup), &member(&node, bond, backup)["state"]),
+            (idle, &"standby".into())
+        );
 
         scene.guest.unplug(active).unwrap();
         eventually("the backup to take over", || member(&node, bond, backup)["state"] == "up");
@@ -75,7 +78,10 @@ fn follows_failover(kernel: Kernel, model: Model, mode: &str, zero_copy: bool) {
         login.assert_alive();
     }
     scene.assert_traffic();
-    assert!(node.port("bdown")["early_drops"]["standby"].as_u64() > Some(0), "broadcasts reach both");
+    assert!(
+        node.port("bdown")["early_drops"]["standby"].as_u64() > Some(0),
+        "broadcasts reach both"
+    );
     assert_eq!(node.findings(), [], "{}", node.attempt("doctor").stdout);
     node.stop();
     assert!(["u0", "u1", "t0", "t1"].iter().all(|name| scene.xdp_program(name).is_none()));
@@ -123,7 +129,7 @@ fn members_come_and_go_and_a_bond_survives_reload_and_restart() {
     scene.sh(&format!("kill -KILL {}", node.forwarder_pid()));
     scene.wait_for_traffic();
     scene.assert_traffic();
-    let pinger = scene.host.spawn("ping", &format!("ping -n -i 0.2 -c 600 {}", scene.far.v4));
+    let pinger = scene.host.spawn(&format!("ping -n -i 0.2 -c 600 {}", scene.far.v4)).unwrap();
     let trace = node.xtr("trace --count 2 --proto icmp");
     drop(pinger);
     assert!(trace.contains("t1, the one member in use"), "{trace}");
@@ -146,7 +152,9 @@ fn follows_lacp(kernel: Kernel, model: Model, zero_copy: bool) {
         let negotiated = "grep -c 'port state: 63' /proc/net/bonding/* | grep -c :4";
         eventually("both ends to agree", || {
             let count = |prefix| scene.guest.run(&format!("{prefix} sh -c \"{negotiated}\""));
-            ["", "ip netns exec switch"].into_iter().all(|it| count(it).is_ok_and(|it| it.trim() == "2"))
+            ["", "ip netns exec switch"]
+                .into_iter()
+                .all(|it| count(it).is_ok_and(|it| it.trim() == "2"))
         });
         scene.wait_for_traffic();
     };
@@ -165,9 +173,13 @@ fn follows_lacp(kernel: Kernel, model: Model, zero_copy: bool) {
     assert_eq!(spread(), [true; 4]);
 
     // The cables stay live, so only LACP tells that these lead nowhere.
-    scene.switch("for nic in su0 st1; do ip link set dev $nic nomaster; ip link set dev $nic up; done");
+    scene.switch(
+        "for nic in su0 st1; do ip link set dev $nic nomaster; ip link set dev $nic up; done",
+    );
     eventually("LACP to give them up", || {
-        [("bu", "u0"), ("bt", "t1")].iter().all(|(bond, name)| member(&node, bond, name)["state"] == "standby")
+        [("bu", "u0"), ("bt", "t1")]
+            .iter()
+            .all(|(bond, name)| member(&node, bond, name)["state"] == "standby")
     });
     scene.wait_for_traffic();
     assert_eq!(spread(), [false, true, true, false]);

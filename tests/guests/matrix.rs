@@ -105,7 +105,12 @@ matrix! {
 #[test]
 #[ignore = "scripts/test-guests runs it"]
 fn every_worker_sends_though_virtio_has_added_queues() {
-    let plan = Plan { cpus: 2, queues: 4, queues_in_use: Some(1), ..Plan::new(Kernel::V6_12, Model::Virtio) };
+    let plan = Plan {
+        cpus: 2,
+        queues: 4,
+        queues_in_use: Some(1),
+        ..Plan::new(Kernel::V6_12, Model::Virtio)
+    };
     let scene = plan.boot();
     let node = scene.start("[workers]\ncpus = [0, 1]");
     assert!(node.port("u0")["queues"].as_u64() > Some(1));

@@ -9,7 +9,10 @@ fn a_kernel_that_is_too_old_is_named() {
     let node = scene.configure(&scene.config("u0", "t0", ""));
     let (run, doctor) = (node.attempt("run"), node.attempt("doctor"));
     for (status, told) in [(run.status, run.stderr), (doctor.status, doctor.stdout)] {
-        assert!(status == 1 && told.contains("Linux 5.10.") && told.contains("needs 5.11"), "{told}");
+        assert!(
+            status == 1 && told.contains("Linux 5.10.") && told.contains("needs 5.11"),
+            "{told}"
+        );
     }
 }
 

@@ -12,7 +12,9 @@ fn carriers(scene: &Scene) -> [u64; 2] {
 
 /// Waits until another forwarder than `old` carries traffic.
 fn wait_for_successor(scene: &Scene, node: &GuestNode, old: u64) {
-    eventually("the old forwarder to go", || scene.guest.run(&format!("[ -e /proc/{old} ]")).is_err());
+    eventually("the old forwarder to go", || {
+        scene.guest.run(&format!("[ -e /proc/{old} ]")).is_err()
+    });
     eventually("a new forwarder", || node.is_forwarding());
     scene.wait_for_traffic();
 }
@@ -29,7 +31,11 @@ fn a_restart_keeps_the_carrier(kernel: Kernel, model: Model) {
     let untouched = carriers(&scene);
     let mistake = scene.config("u0", "t0", "") + "[[port]]\ninterface = 't9'\nsegment = 'lan1'\n";
     let refusal = scene.configure(&mistake).attempt("run");
-    assert!(refusal.status == 1 && refusal.stderr.contains("t9: it does not exist"), "{}", refusal.stderr);
+    assert!(
+        refusal.status == 1 && refusal.stderr.contains("t9: it does not exist"),
+        "{}",
+        refusal.stderr
+    );
     assert_eq!(carriers(&scene), untouched, "a mistake resets no NIC");
 
     let mut node = scene.start("");
@@ -48,7 +54,9 @@ fn a_restart_keeps_the_carrier(kernel: Kernel, model: Model) {
     node.launch("run");
     node.process().signal(Signal::SIGKILL).unwrap();
     eventually("the orphan to tidy up", || scene.sh(SETTINGS) == settings);
-    eventually("its programs to go", || scene.xdp_program("u0").or(scene.xdp_program("t0")).is_none());
+    eventually("its programs to go", || {
+        scene.xdp_program("u0").or(scene.xdp_program("t0")).is_none()
+    });
 }
 
 #[test]
@@ -127,7 +135,9 @@ fn systemd_keeps_the_links_over_restarts_and_failed_starts() {
     let pid = node.forwarder_pid();
     node.rewrite(&config.replace("t0", "t9"));
     scene.sh(&format!("kill -KILL {pid}"));
-    eventually("several failed starts", || scene.sh("journalctl").matches("t9: it does not").count() > 2);
+    eventually("several failed starts", || {
+        scene.sh("journalctl").matches("t9: it does not").count() > 2
+    });
     login.assert_alive();
     node.rewrite(&config);
     wait_for_successor(&scene, &node, pid);

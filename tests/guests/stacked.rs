@@ -10,7 +10,11 @@ fn one_armed(kernel: Kernel, model: Model, protocol: &str) -> Scene {
     let (uplinks, ports) = (Wiring::Switched(1), Wiring::Switched(0));
     let scene = Plan { uplinks, ports, far: Far::Routed, ..Plan::new(kernel, model) }.boot();
     for (id, mtu, lan) in [(10, 1600, "su"), (20, 1500, "st")] {
-        let add = |nic| format!("ip link add link {nic} name {nic}.{id} mtu {mtu} up type vlan id {id} protocol {protocol}");
+        let add = |nic| {
+            format!(
+                "ip link add link {nic} name {nic}.{id} mtu {mtu} up type vlan id {id} protocol {protocol}"
+            )
+        };
         scene.switch(&add("su0"));
         scene.bridge(&format!("lan{id}"), &[lan, &format!("su0.{id}")]);
         scene.sh(&add("u0"));
@@ -69,7 +73,8 @@ fn service_vlan_devices_are_served_on_virtio() {
 fn a_vlan_device_in_generic_mode_carries_the_hosts_tcp() {
     let scene = one_armed(Kernel::V6_12, Model::Igb, "802.1q");
     let settings = scene.sh("ethtool -k u0");
-    let mut node = scene.start_with(&scene.config("u0.10", "u0.20", "[workers]\nxdp-mode = 'generic'"));
+    let mut node =
+        scene.start_with(&scene.config("u0.10", "u0.20", "[workers]\nxdp-mode = 'generic'"));
     node.assert_mode("u0.20", "generic", false);
     scene.assert_traffic();
     assert_eq!(node.port("u0.20")["early_drops"]["too-long"], 0);
@@ -88,11 +93,13 @@ fn tunnel_packets_from_another_vlan_are_not_taken() {
     let mac = scene.guest.link("u0").unwrap()["address"].as_str().unwrap().parse().unwrap();
     let (wire, mut host) = (crate::support::Tap::open(&scene.peer, "eth0"), scene.host.tap());
     let tunnel = |text| {
-        let payload = gbp(200, 0, 0, &note(scene.host.mac, scene.far.mac, text));
-        let (from, to) = (scene.peer.rloc.parse().unwrap(), scene.rloc.parse::<std::net::Ipv4Addr>().unwrap());
+        let payload = gbp(8010, 0, 0, &note(scene.host.mac, scene.far.mac, text));
+        let (from, to) =
+            (scene.peer.rloc.parse().unwrap(), scene.rloc.parse::<std::net::Ipv4Addr>().unwrap());
         let from: std::net::Ipv4Addr = from;
         let mut packet = Vec::new();
-        let headers = etherparse::PacketBuilder::ipv4(from.octets(), to.octets(), 64).udp(50000, 4789);
+        let headers =
+            etherparse::PacketBuilder::ipv4(from.octets(), to.octets(), 64).udp(50000, 4789);
         headers.write(&mut packet, &payload).unwrap();
         ip_frame(mac, scene.far.mac, &packet)
     };
@@ -116,7 +123,11 @@ fn an_uplink_in_a_vrf_reaches_its_peers_and_its_map_server() {
         scene.assert_traffic();
         assert!(!node.log().contains("cannot bind"), "{}", node.log());
         assert_eq!(node.findings(), [], "{}", node.attempt("doctor").stdout);
-        assert!(node.xtr(&format!("lig {} --iid 100", scene.far.v4)).contains(&scene.peer.rloc));
+        let server = scene.fabric.rloc(100);
+        assert!(
+            node.xtr(&format!("lig {} --iid 100 --resolver {server}", scene.far.v4))
+                .contains(&scene.peer.rloc)
+        );
 
         // The peer's kernel fragments these, and only a socket in the VRF gets them.
         scene.peer.sh("ip link set dev eth0 mtu 1400");
@@ -130,10 +141,14 @@ fn an_uplink_in_a_vrf_reaches_its_peers_and_its_map_server() {
 #[ignore = "scripts/test-guests runs it"]
 fn a_full_neighbor_table_is_named() {
     let scene = Plan::new(Kernel::V6_12, Model::Virtio).boot();
-    scene.sh("for limit in 1 2 3; do echo 4 >/proc/sys/net/ipv4/neigh/default/gc_thresh$limit; done");
+    scene.sh(
+        "for limit in 1 2 3; do echo 4 >/proc/sys/net/ipv4/neigh/default/gc_thresh$limit; done",
+    );
     let peers: Vec<_> = (20..40).map(|number| scene.fabric.rloc(number)).collect();
-    let site = crate::support::config::bridged_site(&Vec::from_iter(peers.iter().map(String::as_str)), "");
-    let mut node = scene.configure(&format!("[underlay]\ninterfaces = ['u0']\n{}", site.replace("eth1", "t0")));
+    let site =
+        crate::support::config::bridged_site(&Vec::from_iter(peers.iter().map(String::as_str)), "");
+    let mut node = scene
+        .configure(&format!("[underlay]\ninterfaces = ['u0']\n{}", site.replace("eth1", "t0")));
     node.launch("run");
     node.process().wait_for_log("gc_thresh3", Guest::PATIENCE).unwrap();
 }

@@ -105,7 +105,8 @@ fn igb_copies_above_the_mtu_that_zero_copy_carries_and_says_why() {
     }
 
     let changes = scene.carrier_changes("t0");
-    let refusal = scene.configure(&scene.config("u0", "t0", "[workers]\nzero-copy = true")).attempt("run");
+    let refusal =
+        scene.configure(&scene.config("u0", "t0", "[workers]\nzero-copy = true")).attempt("run");
     assert!(refusal.status == 1 && refusal.stderr.contains("up to MTU 2000"), "{}", refusal.stderr);
     assert_eq!(scene.carrier_changes("t0"), changes);
 }
@@ -155,4 +156,19 @@ fn an_empty_fill_ring_shows_and_closed_sockets_give_their_buffers_back() {
     node.xtr("reload");
     scene.wait_for_traffic();
     node.assert_mode("t0", "native", true);
+}
+
+/// igb refuses a larger MTU for as long as it has a program.
+#[test]
+#[ignore = "scripts/test-guests runs it"]
+fn the_doctors_advice_on_the_mtu_works_on_igb() {
+    let scene = Plan::new(Kernel::Newest, Model::Igb).boot();
+    scene.sh("ip link set dev u0 mtu 1500");
+    let mut node = scene.start("");
+    node.follow_advice(&["mtu"]);
+    assert_eq!(node.process().wait(crate::scene::PATIENCE).unwrap(), 0);
+    node.launch("run");
+    scene.wait_for_traffic();
+    scene.assert_traffic();
+    assert_eq!(node.findings(), []);
 }

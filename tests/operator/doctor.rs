@@ -1,7 +1,6 @@
 //! `xtr doctor`: each finding, and that its printed fix clears it.
 
 use std::fs;
-use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
 use nix::sched::{CpuSet, sched_getaffinity};
@@ -115,37 +114,30 @@ fn a_silent_resolver_and_a_wrong_key_are_found() {
     follow(&site.edge, &[]);
 }
 
-/// A veth has no RSS and no LRO, so this `ethtool` plays a NIC that keeps its settings in files.
-const NIC: &str = r#"#!/bin/sh
-cd "${0%/*}"
-case "$*" in
-    "--show-channels eth0") printf 'Combined:\t8\nCurrent hardware settings:\nCombined:\t%s\n' "$(cat queues)" ;;
-    "--show-nfc eth0 rx-flow-hash udp4") cat hash ;;
-    "--show-features eth0") echo "large-receive-offload: $(cat lro)" ;;
-    "-L eth0 combined "*) echo "$4" >queues ;;
-    "-N eth0 rx-flow-hash udp4 sdfn") echo 'L4 bytes 0 & 1 [TCP/UDP src port]' >>hash ;;
-    "-K eth0 lro off") echo off >lro ;;
-    *) exit 1 ;;
-esac"#;
+#[test]
+fn a_path_that_loses_full_size_frames_is_found_by_sending_some() {
+    for family in Family::BOTH {
+        let fabric = Fabric::new(family);
+        let (machine, peer) = (fabric.attach(1), fabric.attach(2));
+        let _host = fabric.host(&machine, "eth1", 1, 10);
+        let config = routed_site("vxlan-gbp", 1) + &static_to(2, &peer.rloc);
+        let node = machine.start(&config);
+        let len = family.pick(1550, 1570);
+        let table = node.xtr("doctor").unwrap();
+        assert!(table.contains(&format!("packets of {len} bytes reach 1 peer")), "{table}");
+
+        peer.sh("ip link set dev eth0 mtu 1500");
+        let [(check, fix)] = &of(&node)[..] else { panic!("{:?}", of(&node)) };
+        assert_eq!(check, "frames");
+        success(peer.command("sh").args(["-c", fix]));
+        assert_eq!(of(&node), []);
+    }
+}
 
 #[test]
-fn a_nics_settings_and_the_shells_limits_are_checked() {
+fn the_shells_limits_and_the_cpus_are_checked() {
     let fabric = Fabric::new(Family::V4);
-    let (machine, folder) = (fabric.attach(1), fabric.lab.dir());
-    for (name, text) in [("ethtool", NIC), ("queues", "8"), ("hash", "IP SA\n"), ("lro", "on")] {
-        fs::write(folder.join(name), text).unwrap();
-    }
-    fs::set_permissions(folder.join("ethtool"), fs::Permissions::from_mode(0o755)).unwrap();
-    let path = format!("{}:{}", folder.display(), std::env::var("PATH").unwrap());
-    let node = Node::configure(XTR, &machine, &machine.config("[workers]\ncpus = [0, 1]")).unwrap();
-    let examine = || findings(node.command("doctor --json").env("PATH", &path));
-    let found = examine();
-    assert_eq!(Vec::from_iter(found.iter().map(|(check, _)| check)), ["queues", "rss", "offloads"]);
-    for (_, fix) in found {
-        success(machine.command("sh").args(["-c", &fix]).env("PATH", &path));
-    }
-    assert_eq!(examine(), []);
-
+    let machine = fabric.attach(1);
     let node = Node::configure(XTR, &machine, &machine.config("[workers]\ncpus = [1023]")).unwrap();
     let mut limited = machine.command("prlimit");
     limited.args(["--memlock=65536:", "setpriv", "--bounding-set=-ipc_lock", XTR, "doctor", "-c"]);

@@ -19,12 +19,17 @@ pub struct Sockets {
     ports: ControlPorts,
     /// Addresses that could not be bound, and when each is tried again.
     failed: Vec<(IpAddr, Instant)>,
+    /// When to see whether an address has moved to another VRF, since sending has failed.
+    doubted: Option<Instant>,
 }
 
 impl Sockets {
     /// Opens and closes sockets until there is one on each of `wanted`.
     pub fn follow(&mut self, now: Instant, wanted: &[IpAddr]) {
         self.ports.close_all_but(wanted);
+        if self.doubted.take_if(|at| *at <= now).is_some() {
+            self.ports.close_misplaced();
+        }
         self.failed.retain(|(address, _)| wanted.contains(address));
         for &address in wanted {
             let failed = self.failed.iter().position(|&(failed, _)| failed == address);
@@ -48,7 +53,7 @@ impl Sockets {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.failed.iter().map(|&(_, retry)| retry).min()
+        self.failed.iter().map(|&(_, retry)| retry).chain(self.doubted).min()
     }
 
     pub fn is_ready(&self, context: &mut Context) -> bool {
@@ -63,9 +68,13 @@ impl Sockets {
         }
     }
 
-    pub fn send(&self, now: Instant, agent: &mut Agent) {
+    pub fn send(&mut self, now: Instant, agent: &mut Agent) {
         while let Some(transmit) = agent.poll_transmit() {
-            agent.handle_sent(now, &transmit, self.ports.send(transmit.route, &transmit.bytes));
+            let sent = self.ports.send(transmit.route, &transmit.bytes);
+            if sent.is_err() {
+                self.doubted.get_or_insert(now + REBIND);
+            }
+            agent.handle_sent(now, &transmit, sent);
         }
     }
 }

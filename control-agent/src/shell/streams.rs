@@ -10,6 +10,7 @@ use nix::errno::Errno;
 use socket2::{TcpKeepalive, Type};
 use tokio::net::TcpStream;
 use xtr_lisp::control_socket;
+use xtr_lisp::vrf::{join_vrf, vrf_of};
 use xtr_wire::control::PORT;
 
 use super::drain;
@@ -89,6 +90,7 @@ fn connect(local: IpAddr, server: IpAddr, keepalive: Duration) -> io::Result<Tcp
     socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(keepalive).with_interval(between))?;
     socket.set_tcp_user_timeout(Some(keepalive + 3 * between))?;
     socket.set_tcp_nodelay(true)?;
+    join_vrf(&socket, vrf_of(local).as_deref())?;
     socket.bind(&SocketAddr::new(local, 0).into())?;
     match socket.connect(&peer.into()) {
         Err(error) if error.raw_os_error() != Some(Errno::EINPROGRESS as i32) => Err(error),

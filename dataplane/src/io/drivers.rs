@@ -16,6 +16,7 @@ const IN_FIVE_BUFFERS: u32 = 5 * 1920 - 26;
 const SMALL_CHUNK: usize = 2048;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Driver {
     /// As `ethtool -i` gives it.
     pub name: &'static str,

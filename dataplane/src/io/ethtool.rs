@@ -32,6 +32,7 @@ pub enum Flow {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Channels {
     pub rx: u32,
     pub tx: u32,

@@ -37,12 +37,12 @@ pub const SPREAD_TUNNELS: [Setting; 2] =
     [Setting::HashPorts("udp4-hash", Flow::Udp4), Setting::HashPorts("udp6-hash", Flow::Udp6)];
 
 impl Setting {
-    fn word(self) -> &'static str {
+    pub fn word(self) -> &'static str {
         let (Self::Off(word, _) | Self::HashPorts(word, _)) = self;
         word
     }
 
-    fn feature(self) -> Option<&'static str> {
+    pub fn feature(self) -> Option<&'static str> {
         if let Self::Off(_, feature) = self { Some(feature) } else { None }
     }
 }

@@ -41,3 +41,8 @@ pub fn get<T: Plain>(socket: BorrowedFd<'_>, level: c_int, name: c_int) -> nix::
         Ok(value)
     }
 }
+
+/// Has a socket use the addresses and routes of the VRF device with this index.
+pub fn join_vrf(socket: BorrowedFd<'_>, vrf: Option<u32>) -> nix::Result<()> {
+    vrf.map_or(Ok(()), |index| set(socket, libc::SOL_SOCKET, libc::SO_BINDTOIFINDEX, &index))
+}

@@ -123,8 +123,9 @@ impl GuestNode {
     #[track_caller]
     pub fn findings(&self) -> Vec<(String, String)> {
         let rows: Vec<Value> = serde_json::from_str(&self.attempt("doctor --json").stdout).unwrap();
-        let finding =
-            |row: &Value| Some((row["check"].as_str()?.to_owned(), row["fix"].as_str()?.to_owned()));
+        let finding = |row: &Value| {
+            Some((row["check"].as_str()?.to_owned(), row["fix"].as_str()?.to_owned()))
+        };
         rows.iter().filter_map(finding).collect()
     }
 

@@ -1,18 +1,18 @@
-//! The node's interfaces: link, driver mode, queues, RSS, offloads and MTU.
+//! The node's interfaces: their links, addresses and MTUs.
 
-use xtr_model::config::{Encap, XdpModeChoice};
+use xtr_dataplane::MAX_PLAIN_MTU;
+use xtr_dataplane::inspect::has_multi_buffer;
+use xtr_model::config::Encap;
 use xtr_wire::ethernet::EthernetHeader;
 use xtr_wire::ip::{Ipv4Header, Ipv6Header};
 use xtr_wire::udp::UdpHeader;
 use xtr_wire::{Header, tunnel};
 
 use super::Patient;
-use super::machine::{Link, ethtool, field, lacks_ethtool, quoted};
+use super::machine::{Link, quoted, read};
 use super::report::Check;
-use crate::output::{count, listed};
-
-/// Beyond this, roughly, a frame does not fit in a page, which some drivers need for native XDP.
-const ONE_PAGE_MTU: u32 = 3400;
+use super::system::NEWER_KERNEL;
+use crate::output::listed;
 
 pub fn links(patient: &Patient, mut check: Check) {
     for name in patient.names.iter().filter(|name| patient.link(name).is_none()) {
@@ -22,22 +22,45 @@ pub fn links(patient: &Patient, mut check: Check) {
     }
     for link in patient.interfaces() {
         let (name, word) = (&link.name, quoted(&link.name));
-        if !link.has_flag("UP") {
-            check.fault(format!("{name} is down"), format!("ip link set dev {word} up"));
-        } else if !link.has_flag("LOWER_UP") {
-            let fix = format!("ethtool --identify {word} 30   # find the port; check its cable");
-            check.fault(format!("{name} has no carrier"), fix);
+        if let Some((text, fix)) = why_dead(link) {
+            check.fault(text, fix);
         }
-        if let Some(master) = link.master.as_ref().filter(|_| !patient.is_underlay(name)) {
-            let text = format!("{name} belongs to {master}, which gets no frame while xtr runs");
-            check.warning(text, format!("ip link set dev {word} nomaster"));
+        match link.master.as_ref().and_then(|master| patient.link(master)) {
+            Some(Link { name: master, .. }) if !patient.is_underlay(name) => {
+                let text =
+                    format!("{name} belongs to {master}, which gets no frame while xtr runs");
+                check.warning(text, format!("ip link set dev {word} nomaster"));
+            }
+            Some(master) if master.is("bond") || master.is("bridge") => {
+                let text = format!("{name} belongs to {}, which has its routes", master.name);
+                check.fault(text, patient.edit(&format!("name {} in [underlay]", master.name)));
+            }
+            _ => {}
+        }
+        if patient.is_underlay(name)
+            && patient.stacks.get(name).is_some_and(|it| {
+                it.vrf.as_ref().map(|vrf| vrf.0) != patient.vrf().map(|vrf| vrf.0)
+            })
+        {
+            let master =
+                patient.vrf().map_or("nomaster".into(), |vrf| format!("master {}", quoted(vrf.1)));
+            let text =
+                format!("{name} is in another VRF than the first uplink, and carries nothing");
+            check.fault(text, format!("ip link set dev {word} {master}"));
+        }
+    }
+    let members = patient.devices().filter(|(_, device)| !patient.names.contains(&device.name));
+    for (user, device) in members {
+        if let Some((text, fix)) = patient.link(&device.name).and_then(why_dead) {
+            check.warning(format!("beneath {user}, {text}"), fix);
         }
     }
     let addresses = || patient.links.iter().flat_map(|link| &link.addresses);
     for rloc in &patient.config.underlay.rlocs {
         if !addresses().any(|address| address.local == Some(*rloc)) {
             let text = format!("RLOC {rloc} is not an address of this machine");
-            check.fault(text, format!("ip address add {rloc} dev lo"));
+            let loopback = quoted(patient.vrf().map_or("lo", |(_, name)| name));
+            check.fault(text, format!("ip address add {rloc} dev {loopback}"));
         }
     }
     if patient.rlocs().is_empty() {
@@ -52,146 +75,18 @@ pub fn links(patient: &Patient, mut check: Check) {
     ));
 }
 
-pub fn driver_mode(patient: &Patient, mut check: Check) {
-    let Some(node) = &patient.status else {
-        for link in patient.interfaces().filter(|link| link.xdp.is_some()) {
-            check.fault(format!("{} has an XDP program already", link.name), detach(&link.name));
-        }
-        return check.note("the modes show once the node runs".into());
-    };
-    for interface in &node.interfaces {
-        let name = &interface.name;
-        if let Some(fault) = &interface.fault {
-            let has_program = patient.link(name).is_some_and(|link| link.xdp.is_some());
-            let fix =
-                if has_program { detach(name) } else { patient.edit("name another; xtr reload") };
-            check.fault(format!("{name} is not in use: {fault}"), fix);
-        } else if interface.xdp_mode == "native" {
-            if !interface.zero_copy && patient.link(name).is_some_and(is_hardware) {
-                check.note(format!("{name} is in copy mode: its driver refused zero-copy"));
-            }
-        } else if patient.config.workers.xdp_mode == XdpModeChoice::Generic {
-            let text = format!("{name} is in generic mode, which is slow, by `xdp-mode`");
-            let fix = format!("sed -i '/^ *xdp-mode *=/d' {}   # and restart", patient.file);
-            check.warning(text, fix);
-        } else if interface.mtu > ONE_PAGE_MTU {
-            let text =
-                format!("{name} is in generic mode, perhaps as its MTU is {}", interface.mtu);
-            let fix = format!("ip link set dev {} mtu 3000   # and restart", quoted(name));
-            check.warning(text, fix);
-        } else {
-            check.note(format!("{name} is in generic mode: its driver refused native XDP"));
-        }
+/// What is wrong with a link that carries nothing, and the fix.
+fn why_dead(link: &Link) -> Option<(String, String)> {
+    let (name, word) = (&link.name, quoted(&link.name));
+    if !link.has_flag("UP") {
+        return Some((format!("{name} is down"), format!("ip link set dev {word} up")));
     }
-    let mode = |zero_copy| if zero_copy { "zero-copy" } else { "copy mode" };
-    let modes =
-        node.interfaces.iter().map(|each| format!("{} ({})", each.name, mode(each.zero_copy)));
-    check.otherwise(format!("native XDP on {}", listed(modes)));
+    let fix = format!("ip link show dev {word}   # check its cable, and the port at the other end");
+    (!link.has_flag("LOWER_UP")).then(|| (format!("{name} has no carrier"), fix))
 }
 
-fn detach(name: &str) -> String {
-    let set = format!("ip link set dev {}", quoted(name));
-    format!("{set} xdp off; {set} xdpgeneric off   # or stop the program that owns it")
-}
-
-fn is_hardware(link: &Link) -> bool {
-    link.details.kind.is_none()
-}
-
-/// Receive queues, as `ethtool -l` tells them.
-struct Queues {
-    used: usize,
-    most: usize,
-    are_combined: bool,
-}
-
-fn queues_of(link: &Link) -> Option<Queues> {
-    let text = ethtool(&["--show-channels", &link.name])?;
-    let (most, used) = text.split_once("Current hardware settings")?;
-    let number = |part, name| field(part, name).and_then(|n| n.parse().ok()).unwrap_or(0);
-    let are_combined = number(most, "Combined:") > 0;
-    let most = number(most, if are_combined { "Combined:" } else { "RX:" });
-    Some(Queues { used: number(used, "Combined:") + number(used, "RX:"), most, are_combined })
-}
-
-pub fn queues(patient: &Patient, mut check: Check) {
-    let workers = patient.config.workers.cpus.len().max(1);
-    for link in patient.interfaces() {
-        let Some(Queues { used, most, are_combined }) = queues_of(link) else { continue };
-        let best = workers.min(most);
-        let has = format!("{} has {}", link.name, count(used, "queue"));
-        let text = format!("{has} for {}", count(workers, "worker"));
-        if used != best && best > 0 {
-            let cost =
-                if used < best { "some get none of its packets" } else { "each costs memory" };
-            let setting = if are_combined {
-                format!("combined {best}")
-            } else {
-                format!("rx {best} tx {best}")
-            };
-            let when = if patient.status.is_some() { "   # with the node stopped" } else { "" };
-            let fix = format!("ethtool -L {} {setting}{when}", quoted(&link.name));
-            check.warning(format!("{text}; {cost}"), fix);
-        } else if used < workers {
-            check.note(format!("{text}, and can have no more"));
-        }
-    }
-    check.otherwise(format!("no interface has more or fewer than {}", count(workers, "queue")));
-}
-
-/// Two nodes' tunnel packets differ only in their UDP source port.
-pub fn rss(patient: &Patient, mut check: Check) {
-    let mut outcome = "no underlay interface has queues to spread tunnels over";
-    for link in patient.underlay() {
-        if queues_of(link).is_none_or(|queues| queues.used < 2) {
-            continue;
-        }
-        outcome = "tunnels are spread over the queues by their source port";
-        for (flow, is_v4) in [("udp4", true), ("udp6", false)] {
-            if !patient.rlocs().iter().any(|rloc| rloc.is_ipv4() == is_v4) {
-                continue;
-            }
-            match ethtool(&["--show-nfc", &link.name, "rx-flow-hash", flow]) {
-                Some(fields) if fields.contains("L4 bytes 0 & 1") => {}
-                Some(_) => check.warning(
-                    format!("{} puts all of a peer's {flow} tunnels in one queue", link.name),
-                    format!("ethtool -N {} rx-flow-hash {flow} sdfn", quoted(&link.name)),
-                ),
-                None => check.note(format!("{} does not tell how it hashes {flow}", link.name)),
-            }
-        }
-    }
-    check.otherwise(outcome);
-}
-
-pub fn offloads(patient: &Patient, mut check: Check) {
-    if lacks_ethtool() {
-        let text = "without ethtool, offloads and RSS cannot be checked";
-        return check.warning(text.to_owned(), "apt-get install ethtool".to_owned());
-    }
-    for link in patient.interfaces() {
-        let Some(features) = ethtool(&["--show-features", &link.name]) else {
-            check.note(format!("{} does not tell its offloads", link.name));
-            continue;
-        };
-        let merges = "merges packets, which rules out native XDP";
-        let mut harmful = vec![("large-receive-offload", "lro", merges)];
-        harmful.push(("rx-gro-hw", "rx-gro-hw", merges));
-        // The forwarder turns it off as it starts, so this is someone turning it on again.
-        if patient.status.is_some() && !patient.is_underlay(&link.name) {
-            harmful.push(("rx-vlan-offload", "rxvlan", "hides VLAN tags from XDP"));
-        }
-        for (feature, option, harm) in harmful {
-            if field(&features, &format!("{feature}:")) == Some("on") {
-                let fix = format!("ethtool -K {} {option} off", quoted(&link.name));
-                check.warning(format!("{feature} on {} {harm}", link.name), fix);
-            }
-        }
-    }
-    check.otherwise("none is on that merges packets or hides VLAN tags");
-}
-
-pub fn mtu(patient: &Patient, mut check: Check) {
+/// The tenant ports' largest MTU, and what the underlay needs for it.
+pub fn needed_mtu(patient: &Patient) -> Option<(u32, u32)> {
     let config = &patient.config;
     let routed = config.vrfs.iter().map(|vrf| (vrf.instance.encap, false));
     let bridged = config.segments.iter().filter_map(|segment| segment.bridging.as_ref());
@@ -208,17 +103,70 @@ pub fn mtu(patient: &Patient, mut check: Check) {
     } else {
         Ipv4Header::LEN
     };
-    let (underlay, tenant): (Vec<_>, Vec<_>) =
-        patient.interfaces().partition(|link| patient.is_underlay(&link.name));
-    let (Some(hosts), Some(inner)) = (tenant.iter().map(|link| link.mtu).max(), inner.max()) else {
+    let tenant = patient.interfaces().filter(|link| !patient.is_underlay(&link.name));
+    let hosts = tenant.map(|link| link.mtu).max()?;
+    Some((hosts, hosts + (outer + UdpHeader::LEN + tunnel::HEADER_LEN + inner.max()?) as u32))
+}
+
+pub fn mtu(patient: &Patient, mut check: Check) {
+    let Some((hosts, needed)) = needed_mtu(patient) else {
         return check.otherwise("no tenant port sends into a tunnel");
     };
-    let needed = hosts + (outer + UdpHeader::LEN + tunnel::HEADER_LEN + inner) as u32;
-    for link in underlay.iter().filter(|link| link.mtu < needed) {
-        check.warning(
-            format!("{} has MTU {}; hosts at {hosts} need {needed}", link.name, link.mtu),
-            format!("ip link set dev {} mtu {needed}   # on the whole path", quoted(&link.name)),
+    if needed > MAX_PLAIN_MTU && !has_multi_buffer() {
+        let text = format!(
+            "hosts at {hosts} need {needed}, and on this kernel xtr carries {MAX_PLAIN_MTU}"
         );
+        return check.warning(text, NEWER_KERNEL.to_owned());
+    }
+    for link in patient.underlay().filter(|link| link.mtu < needed) {
+        let text = format!("{} has MTU {}; hosts at {hosts} need {needed}", link.name, link.mtu);
+        let devices = patient.stacks.get(&link.name).into_iter().flat_map(|stack| &stack.devices);
+        let nics = devices.clone().filter_map(|device| patient.link(&device.name));
+        if nics.clone().any(|nic| (1..needed).contains(&nic.max_mtu)) {
+            let fitting = link.mtu.saturating_sub(needed - hosts);
+            let ports = patient
+                .interfaces()
+                .filter(|it| !patient.is_underlay(&it.name) && it.mtu > fitting);
+            let lower: Vec<_> = ports.map(|port| set_mtu(&port.name, fitting)).collect();
+            check.warning(
+                text + ", which it cannot have",
+                lower.join("; ") + "   # and on the hosts",
+            );
+            continue;
+        }
+        let parent =
+            link.parent.as_ref().filter(|_| link.is("vlan")).and_then(|it| patient.link(it));
+        let too_small = parent.into_iter().chain([link]).filter(|link| link.mtu < needed);
+        let raise: Vec<_> = too_small.map(|link| set_mtu(&link.name, needed)).collect();
+        // These check a new MTU against the buffers that they have, for as long as a program runs.
+        let must_stop = devices.clone().find(|it| matches!(&*it.driver, "igb" | "igc" | "ixgbe"));
+        let fix = match must_stop.zip(patient.status.as_ref()) {
+            Some((device, node)) => while_stopped(node.pid, &device.name, &raise.join("; ")),
+            None => raise.join("; ") + "   # on the whole path",
+        };
+        check.warning(text, fix);
     }
     check.otherwise(format!("the underlay has room for hosts at {hosts}, which need {needed}"));
+}
+
+pub fn set_mtu(name: &str, mtu: u32) -> String {
+    format!("ip link set dev {} mtu {mtu}", quoted(name))
+}
+
+/// `command`, once the node with this forwarder has left `device`.
+fn while_stopped(forwarder: u32, device: &str, command: &str) -> String {
+    let of = |pid: &str, file| read(format!("/proc/{pid}/{file}")).unwrap_or_default();
+    let forwarder = forwarder.to_string();
+    if of(&forwarder, "cgroup").contains("xtr-forward.service") {
+        return format!(
+            "systemctl stop xtr-forward; {command}; systemctl start xtr-forward   # on the whole path"
+        );
+    }
+    let arguments = of(&forwarder, "cmdline");
+    let supervisor = arguments.split('\0').skip_while(|&word| word != "--supervisor").nth(1);
+    format!(
+        "kill {}; while ip link show dev {} | grep -q xdp; do sleep 1; done; {command}   # on the whole path, and start xtr again",
+        quoted(supervisor.unwrap_or(&forwarder)),
+        quoted(device)
+    )
 }

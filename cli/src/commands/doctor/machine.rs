@@ -15,7 +15,12 @@ pub struct Link {
     pub name: String,
     pub flags: Vec<String>,
     pub mtu: u32,
+    #[serde(default)]
+    pub max_mtu: u32,
     pub master: Option<String>,
+    /// For a VLAN device, its parent.
+    #[serde(rename = "link")]
+    pub parent: Option<String>,
     pub xdp: Option<serde_json::Value>,
     #[serde(rename = "linkinfo", default)]
     pub details: Details,
@@ -37,6 +42,10 @@ pub struct Address {
 }
 
 impl Link {
+    pub fn is(&self, kind: &str) -> bool {
+        self.details.kind.as_deref() == Some(kind)
+    }
+
     pub fn has_flag(&self, flag: &str) -> bool {
         self.flags.iter().any(|set| set == flag)
     }
@@ -57,14 +66,19 @@ pub fn links() -> Result<Vec<Link>> {
     ip(&["-details", "address", "show"])
 }
 
-pub fn route_to(peer: IpAddr) -> Option<Route> {
-    ip(&["route", "get", &peer.to_string()]).ok()?.pop()
+fn in_vrf(vrf: Option<&str>) -> Vec<&str> {
+    vrf.into_iter().flat_map(|name| ["vrf", name]).collect()
+}
+
+pub fn route_to(peer: IpAddr, vrf: Option<&str>) -> Option<Route> {
+    ip(&[&["route", "get", &peer.to_string()], &in_vrf(vrf)[..]].concat()).ok()?.pop()
 }
 
 /// A router on this interface that some route of the peer's family already uses.
-pub fn router_on(interface: &str, peer: IpAddr) -> Option<IpAddr> {
+pub fn router_on(interface: &str, peer: IpAddr, vrf: Option<&str>) -> Option<IpAddr> {
     let family = if peer.is_ipv4() { "-4" } else { "-6" };
-    let routes: Vec<Route> = ip(&[family, "route", "show", "dev", interface]).ok()?;
+    let routes: Vec<Route> =
+        ip(&[&[family, "route", "show", "dev", interface], &in_vrf(vrf)[..]].concat()).ok()?;
     routes.into_iter().find_map(|route| route.gateway)
 }
 
@@ -73,13 +87,12 @@ fn ip<Row: DeserializeOwned>(arguments: &[&str]) -> Result<Vec<Row>> {
     serde_json::from_str(&json).context("cannot read what `ip` printed")
 }
 
-/// Nothing, if the driver does not tell.
-pub fn ethtool(arguments: &[&str]) -> Option<String> {
-    output_of("ethtool", arguments).ok()
-}
-
-pub fn lacks_ethtool() -> bool {
-    output_of("ethtool", &["--version"]).is_err_and(|error| error.is::<std::io::Error>())
+/// A fix that runs `ethtool`, and first installs it if need be.
+pub fn ethtool(arguments: &str) -> String {
+    let is_missing =
+        output_of("ethtool", &["--version"]).is_err_and(|it| it.is::<std::io::Error>());
+    let install = if is_missing { "command -v ethtool || apt-get install ethtool; " } else { "" };
+    format!("{install}ethtool {arguments}")
 }
 
 fn output_of(program: &str, arguments: &[&str]) -> Result<String> {

@@ -1,15 +1,18 @@
-//! `xtr doctor`: looks at the machine and the fabric from a node's point of view. It only reads.
+//! `xtr doctor`: looks at the machine and the fabric from a node's point of view. It changes
+//! nothing.
 
 mod fabric;
 mod interfaces;
 mod machine;
+mod nics;
 mod report;
 mod system;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
+use xtr_dataplane::inspect::{self, Device, Interface};
 use xtr_model::Rloc;
 use xtr_model::channel::View;
 use xtr_model::config::Config;
@@ -23,17 +26,19 @@ use report::{Check, Level, Report};
 
 type Examine = fn(&Patient, Check);
 
-const CHECKS: [(&str, Examine); 11] = [
+const CHECKS: [(&str, Examine); 13] = [
     ("kernel", system::kernel),
     ("memlock", system::memlock),
     ("cpus", system::cpus),
     ("links", interfaces::links),
-    ("driver", interfaces::driver_mode),
-    ("queues", interfaces::queues),
-    ("rss", interfaces::rss),
-    ("offloads", interfaces::offloads),
+    ("driver", nics::driver_mode),
+    ("queues", nics::queues),
+    ("rss", nics::rss),
+    ("offloads", nics::offloads),
+    ("losses", nics::losses),
     ("mtu", interfaces::mtu),
     ("routes", fabric::routes),
+    ("frames", fabric::frames),
     ("servers", fabric::servers),
 ];
 
@@ -41,8 +46,18 @@ pub fn run(options: &Doctor) -> Result<ExitCode> {
     let config = Config::load(&options.file.config)?;
     let node = RunningNode::new(&config.run_dir);
     let tenant = config.ports.iter().map(|port| &port.interface);
+    let names: BTreeSet<_> = config.underlay.interfaces.iter().chain(tenant).cloned().collect();
+    let mut stacks = BTreeMap::new();
+    for name in &names {
+        let is_underlay = config.underlay.interfaces.contains(name);
+        let stack = inspect::interface(name, is_underlay, &config.workers);
+        stacks.extend(
+            stack.with_context(|| format!("cannot examine {name}"))?.map(|it| (name.clone(), it)),
+        );
+    }
     let patient = Patient {
-        names: config.underlay.interfaces.iter().chain(tenant).cloned().collect(),
+        names,
+        stacks,
         links: machine::links().context("cannot list the interfaces; install iproute2")?,
         status: if_running(node.forwarder.row(View::Status))?,
         file: machine::quoted(&options.file.config.to_string_lossy()),
@@ -64,6 +79,8 @@ struct Patient {
     file: String,
     /// The interfaces that the configuration names.
     names: BTreeSet<String>,
+    /// What is beneath each of those that exist.
+    stacks: BTreeMap<String, Interface>,
     /// All that the machine has.
     links: Vec<Link>,
     node: RunningNode,
@@ -87,6 +104,28 @@ impl Patient {
 
     fn underlay(&self) -> impl Iterator<Item = &Link> {
         self.interfaces().filter(|link| self.is_underlay(&link.name))
+    }
+
+    /// Each device that would get a program, once, with the first interface on it.
+    fn devices(&self) -> impl Iterator<Item = (&str, &Device)> {
+        let mut seen = BTreeSet::new();
+        let all = self
+            .stacks
+            .iter()
+            .flat_map(|(name, it)| it.devices.iter().map(move |it| (&**name, it)));
+        all.filter(move |(_, device)| seen.insert(&device.name))
+    }
+
+    fn serves(&self, device: &Device, is_underlay: bool) -> bool {
+        let stacks = self.stacks.iter().filter(|(name, _)| self.is_underlay(name) == is_underlay);
+        stacks.flat_map(|(_, stack)| &stack.devices).any(|other| other.name == device.name)
+    }
+
+    /// The index and the name of the Linux VRF that the underlay is in.
+    fn vrf(&self) -> Option<(u32, &str)> {
+        let first =
+            self.config.underlay.interfaces.iter().find_map(|name| self.stacks.get(name))?;
+        first.vrf.as_ref().map(|(index, name)| (*index, name.as_str()))
     }
 
     fn rlocs(&self) -> Vec<Rloc> {

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::os::unix::process::parent_id;
 
 use xtr_dataplane::MAX_PLAIN_MTU;
+use xtr_dataplane::inspect::{KernelVersion, has_multi_buffer};
 use xtr_model::config::PollMode;
 
 use super::Patient;
@@ -11,28 +12,25 @@ use super::machine::{cpu_list, field, read};
 use super::report::Check;
 use crate::output::listed;
 
-/// Brought busy polling, the last thing that the forwarder always needs.
-const OLDEST_KERNEL: (u32, u32) = (5, 11);
-/// Brought AF_XDP frames that span buffers.
-const MULTI_BUFFER_KERNEL: (u32, u32) = (6, 6);
 const CAP_IPC_LOCK: u32 = 14;
 
-fn oldest_kernel(mtu: u32) -> (u32, u32) {
-    if mtu > MAX_PLAIN_MTU { MULTI_BUFFER_KERNEL } else { OLDEST_KERNEL }
-}
+/// A distribution's usual kernel package would bring the same version again.
+pub const NEWER_KERNEL: &str = "apt-cache search --names-only '^linux-image-[0-9]'   # install a newer one, from backports if need be, and reboot";
 
 pub fn kernel(patient: &Patient, mut check: Check) {
     let release = read("/proc/sys/kernel/osrelease").unwrap_or_default();
-    let mut numbers = release.split(['.', '-']).map(|number| number.parse().unwrap_or(0));
-    let version = (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0));
-    let (major, minor) =
-        oldest_kernel(patient.interfaces().map(|link| link.mtu).max().unwrap_or(0));
-    let fix = "apt-get install linux-image-generic   # or a newer one, and reboot";
-    if version < (major, minor) {
-        let text = format!("Linux {release} is too old; these interfaces need {major}.{minor}");
-        check.fault(text, fix.into());
+    let (oldest, fix) = (KernelVersion::OLDEST, NEWER_KERNEL);
+    if KernelVersion::running() < oldest {
+        check.fault(format!("Linux {release} is too old; xtr needs {oldest}"), fix.into());
     } else if read("/proc/net/protocols").is_some_and(|known| field(&known, "XDP ").is_none()) {
         check.fault(format!("Linux {release} was built without AF_XDP"), fix.into());
+    }
+    for link in patient.interfaces().filter(|link| link.mtu > MAX_PLAIN_MTU && !has_multi_buffer())
+    {
+        let (name, mtu, needed) = (&link.name, link.mtu, KernelVersion::MULTI_BUFFER);
+        check.note(format!(
+            "{name} has MTU {mtu}; before Linux {needed}, xtr uses {MAX_PLAIN_MTU} of it"
+        ));
     }
     check.otherwise(format!("Linux {release} has AF_XDP"));
 }
@@ -79,7 +77,7 @@ pub fn cpus(patient: &Patient, mut check: Check) {
             check.warning(format!("CPU {cpu} changes its speed (governor {name})"), fix);
         }
     }
-    for link in patient.interfaces() {
+    for (_, link) in patient.devices() {
         let near = read(format!("/sys/class/net/{}/device/local_cpulist", link.name));
         let is_far = |near: &str, cpu| online.contains(cpu) && !cpu_list(near).contains(cpu);
         if let Some(near) = near.filter(|near| cpus.iter().any(|cpu| is_far(near, cpu))) {
@@ -108,12 +106,4 @@ fn workers_of(pid: u32) -> impl Iterator<Item = (usize, u32, BTreeSet<usize>)> {
         let allowed = cpu_list(field(&status, "Cpus_allowed_list:")?);
         Some((worker, field(&status, "Pid:")?.parse().ok()?, allowed))
     })
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn a_frame_that_spans_buffers_needs_a_newer_kernel() {
-        assert_eq!([1770, 1771, 2000].map(super::oldest_kernel), [(5, 11), (6, 6), (6, 6)]);
-    }
 }

@@ -102,7 +102,12 @@ impl Board {
                 short(rate(|port| port.tx_bytes).map(|bytes| bytes * 8.0)),
                 short(ring_drops),
             ];
-            Line { cells, is_alarming: !is_working(link) || ring_drops > Some(0.0) }
+            // In zero-copy it is the NIC that drops what finds no buffer.
+            let missed = rate(|port| port.early_drops.get("nic-missed").copied().unwrap_or(0));
+            Line {
+                cells,
+                is_alarming: !is_working(link) || ring_drops > Some(0.0) || missed > Some(0.0),
+            }
         };
         Panel {
             title: "Ports",

@@ -100,12 +100,15 @@ fn ports(out: &mut Families, ports: &[PortRow]) -> fmt::Result {
             (port.interface.xdp_mode == "native").into()
         }),
     ];
-    let totals: [Column<PortRow>; 5] = [
+    let totals: [Column<PortRow>; 6] = [
         ("port_rx_packets", "Packets received on a port", |port| port.rx_packets),
         ("port_rx_bytes", "Bytes received on a port", |port| port.rx_bytes),
         ("port_tx_packets", "Packets sent on a port", |port| port.tx_packets),
         ("port_tx_bytes", "Bytes sent on a port", |port| port.tx_bytes),
         ("port_ring_drops", "Packets that the kernel dropped for xtr", |port| port.ring_drops),
+        ("port_fill_ring_empty", "Times that a driver found no buffer", |port| {
+            port.fill_ring_empty
+        }),
     ];
     let labels = |port: &PortRow| {
         vec![label("port", &port.interface.name), label("role", &port.interface.role)]
@@ -113,6 +116,19 @@ fn ports(out: &mut Families, ports: &[PortRow]) -> fmt::Result {
     for (name, help, read) in states {
         out.gauges(name, help, ports.iter().map(|port| (labels(port), read(port) as f64)))?;
     }
+    let early_drops = ports.iter().flat_map(|port| {
+        let with = move |reason| [labels(port), vec![label("reason", reason)]].concat();
+        port.early_drops.iter().map(move |(reason, &number)| (with(reason), number))
+    });
+    out.counters("port_early_drops", "Frames lost before a worker saw them", early_drops)?;
+    let devices = ports.iter().flat_map(|port| {
+        port.interface.devices.iter().map(move |device| {
+            let names = vec![label("device", &device.name), label("driver", &device.driver)];
+            let is_in_use = device.state == "up" && device.fault.is_none();
+            ([labels(port), names].concat(), is_in_use.into())
+        })
+    });
+    out.gauges("port_device_up", "Whether a device beneath a port carries its traffic", devices)?;
     out.totals(&totals, ports, labels)
 }
 

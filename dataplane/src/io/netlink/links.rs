@@ -82,6 +82,11 @@ impl Link {
     pub fn is_virtual(&self) -> bool {
         self.kind.is_some()
     }
+
+    /// The index of the VRF device that it is a member of.
+    pub fn vrf(&self) -> Option<u32> {
+        self.vrf_table.and(self.controller)
+    }
 }
 
 impl Netlink {

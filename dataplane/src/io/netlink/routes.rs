@@ -14,11 +14,12 @@ use super::{NeighborKey, Netlink, Nexthops, Path, family, route_address};
 
 impl Netlink {
     /// The live next hops of the route that the kernel itself would use, policy rules included.
-    /// After an error, nothing is known of the route.
+    /// `vrf` is the index of a VRF device. After an error, nothing is known of the route.
     pub fn paths(
         &mut self,
         destination: IpAddr,
         source: Option<IpAddr>,
+        vrf: Option<u32>,
         nexthops: &mut Nexthops,
     ) -> io::Result<Vec<Path>> {
         let mut request = RouteMessage::default();
@@ -30,6 +31,7 @@ impl Netlink {
         request.header.flags = RouteFlags::FibMatch;
         request.attributes.push(RouteAttribute::Destination(destination.into()));
         request.attributes.extend(source.map(|source| RouteAttribute::Source(source.into())));
+        request.attributes.extend(vrf.map(RouteAttribute::Oif));
         let route = match self.request(Message::GetRoute(request), 0).map(|mut all| all.pop()) {
             Ok(Some(Message::NewRoute(route))) => route,
             Err(error) if is_transient(&error) => return Err(error),
@@ -112,7 +114,7 @@ mod tests {
     fn a_kernel_short_of_memory_has_not_said_that_there_is_no_route() {
         let (mut netlink, script) = Netlink::canned();
         script.add([Reply::error(libc::ENETUNREACH), Reply::error(libc::ENOBUFS)]);
-        let mut ask = || netlink.paths([192, 0, 2, 2].into(), None, &mut Nexthops::default());
+        let mut ask = || netlink.paths([192, 0, 2, 2].into(), None, None, &mut Nexthops::default());
         assert_eq!(ask().unwrap(), []);
         assert!(ask().is_err());
     }

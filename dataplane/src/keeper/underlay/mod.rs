@@ -198,6 +198,12 @@ impl Underlay {
                     .is_ok_and(|link| link.is_some_and(|link| link.is_up))
     }
 
+    /// The index of the VRF device that the underlay is in, by the first uplink that exists.
+    fn vrf(&self) -> Option<u32> {
+        let mut uplinks = self.interfaces.iter().filter(|it| it.role == Role::Underlay);
+        uplinks.find_map(|uplink| uplink.stack.as_ref())?.top.vrf()
+    }
+
     pub fn underlay_interface(&self, index: u32) -> Option<&Attached> {
         self.interfaces
             .iter()

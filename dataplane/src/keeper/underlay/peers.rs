@@ -187,7 +187,7 @@ impl Underlay {
             }
             _ => {
                 let source = (sources.len() == 1).then_some(sources[0]);
-                self.netlink.paths(peer, source, nexthops).unwrap_or_else(|error| {
+                self.netlink.paths(peer, source, self.vrf(), nexthops).unwrap_or_else(|error| {
                     self.fall_behind(format_args!("the route to {peer}: {error}"));
                     self.peers.paths.get(&peer).cloned().unwrap_or_default()
                 })

@@ -35,7 +35,11 @@ pub struct Arrival {
 }
 
 impl Endpoint {
-    pub fn bind(address: SocketAddr, accept_zero_checksum: bool) -> io::Result<Self> {
+    pub fn bind(
+        address: SocketAddr,
+        vrf: Option<u32>,
+        accept_zero_checksum: bool,
+    ) -> io::Result<Self> {
         let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
         if address.is_ipv4() {
             setsockopt(&socket, option::Ipv4PacketInfo, &true)?;
@@ -51,6 +55,7 @@ impl Endpoint {
         setsockopt(&socket, option::RxqOvfl, &1)?;
         setsockopt(&socket, option::RcvBufForce, &RECEIVE_BUFFER)
             .or_else(|_| setsockopt(&socket, option::RcvBuf, &RECEIVE_BUFFER))?;
+        sockopt::join_vrf(socket.as_fd(), vrf)?;
         socket.bind(&address.into())?;
         Ok(Self { socket, address, dropped: 0 })
     }

@@ -29,6 +29,7 @@ pub struct TunnelSockets {
     /// `None` where binding failed, and that has been logged.
     endpoints: BTreeMap<SocketAddr, Option<Endpoint>>,
     accepts_zero_checksum: bool,
+    vrf: Option<u32>,
     path_mtus: PathMtus,
     buffer: Box<[u8]>,
 }
@@ -45,6 +46,7 @@ impl TunnelSockets {
             epoll,
             endpoints: BTreeMap::new(),
             accepts_zero_checksum: false,
+            vrf: None,
             path_mtus,
             buffer: vec![0; JUMBO].into(),
         })
@@ -55,8 +57,9 @@ impl TunnelSockets {
         self.path_mtus.expire(underlay, writer, now);
 
         let settings = &writer.tables().topology.underlay;
-        if self.accepts_zero_checksum != settings.ipv6_accept_zero_checksum {
-            self.accepts_zero_checksum = settings.ipv6_accept_zero_checksum;
+        let manner = (settings.ipv6_accept_zero_checksum, underlay.vrf());
+        if (self.accepts_zero_checksum, self.vrf) != manner {
+            (self.accepts_zero_checksum, self.vrf) = manner;
             self.endpoints.clear();
         }
         let groups = underlay.endpoints.iter().filter(|address| address.is_multicast());
@@ -80,7 +83,7 @@ impl TunnelSockets {
     }
 
     fn bind(&self, address: SocketAddr) -> std::io::Result<Endpoint> {
-        let endpoint = Endpoint::bind(address, self.accepts_zero_checksum)?;
+        let endpoint = Endpoint::bind(address, self.vrf, self.accepts_zero_checksum)?;
         self.epoll.add(&endpoint, EpollEvent::new(EpollFlags::EPOLLIN, 0))?;
         Ok(endpoint)
     }
