@@ -29,3 +29,14 @@ as_root() {
 need_cargo() {
     command -v cargo >/dev/null || fail "Rust is not installed; get it from https://rustup.rs"
 }
+
+# Readies this machine to build for arm64, and to run what it builds by the command in `emulator`.
+use_arm() {
+    need_cargo
+    "$(dirname "${BASH_SOURCE[0]}")/install-packages" arm >&2
+    arm=aarch64-unknown-linux-gnu
+    [ -d "$(rustc --print sysroot)/lib/rustlib/$arm" ] || rustup target add $arm >&2
+    emulator=(qemu-aarch64 -L /usr/aarch64-linux-gnu)
+    export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER=aarch64-linux-gnu-gcc
+    export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER="${emulator[*]}"
+}

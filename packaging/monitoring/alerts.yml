@@ -56,11 +56,17 @@ groups:
         annotations:
           summary: "Lookups of {{ $labels.instance }} take over 250 ms"
       - alert: XtrWorkersBehind
-        expr: rate(xtr_port_ring_drops_total[5m]) > 0.001 * rate(xtr_port_rx_packets_total[5m])
+        expr: sum without (reason) (rate(xtr_port_early_drops_total{reason=~"ring-full|nic-missed"}[5m])) > 0.001 * rate(xtr_port_rx_packets_total[5m])
         for: 5m
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.port }} of {{ $labels.instance }} loses over 0.1% before xtr sees it; run xtr doctor"
+      - alert: XtrFramesTooLong
+        expr: rate(xtr_port_early_drops_total{reason="too-long"}[5m]) > 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.port }} of {{ $labels.instance }} gets frames that are too long; run xtr doctor"
       - alert: XtrOverloadDrops
         expr: rate(xtr_dropped_packets_total{reason=~"hold-full|queue-full|tx-full|no-buffer"}[5m]) > 10
         for: 5m

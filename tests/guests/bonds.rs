@@ -5,7 +5,7 @@ use serde_json::Value;
 use crate::scene::{
     Far, GuestNode, Kernel, Model, Plan, Scene, Wiring, assert_every_size, eventually,
 };
-use crate::support::{Family, Shell};
+use crate::support::Family;
 
 const LACP: &str = "mode 802.3ad lacp_rate fast xmit_hash_policy layer3+4 miimon 100";
 
@@ -130,7 +130,7 @@ fn members_come_and_go_and_a_bond_survives_reload_and_restart() {
     scene.wait_for_traffic();
     scene.assert_traffic();
     let pinger = scene.host.spawn(&format!("ping -n -i 0.2 -c 600 {}", scene.far.v4)).unwrap();
-    let trace = node.xtr("trace --count 2 --proto icmp");
+    let trace = node.xtr("trace --live --count 2 --protocol icmp");
     drop(pinger);
     assert!(trace.contains("t1, the one member in use"), "{trace}");
 }

@@ -99,6 +99,9 @@ fn the_units_privileges_suffice_and_only_a_process_that_answers_feeds_the_watchd
 
     let mut units = ["forward", "agent"].map(|command| {
         let mut unit = Unit::start(&machine, folder, command);
+        for index in [3, 2].into_iter().filter(|_| command == "forward") {
+            unit.expect(&format!("FDSTORE=1\nFDPOLL=0\nFDNAME=xdp-{index}-native"));
+        }
         unit.expect("READY=1");
         success(machine.command(XTR).args(["show", "status", "-c"]).arg(&config));
         unit.expect("WATCHDOG=1");

@@ -76,7 +76,7 @@ fn a_control_plane_that_stops_reading_is_cut_off_and_can_return() {
     let taken = (0..2000).take_while(|_| deaf.write_all(line.as_bytes()).is_ok()).count();
     assert!((1000..1200).contains(&taken), "{taken}");
     edge.process().wait_for_log("does not read its events", PATIENCE).unwrap();
-    assert!(resident_mebibytes(&edge) < before + 16);
+    eventually("its backlog to be freed", || resident_mebibytes(&edge) < before + 16);
     stream.assert_whole();
 
     let replay = connect(&edge, json!({ "type": "hello" })).lines().map(Result::unwrap);

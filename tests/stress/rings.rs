@@ -67,7 +67,7 @@ fn what_a_full_ring_turns_away_is_shown() {
 }
 
 #[test]
-fn a_stalled_port_does_not_stop_the_others() {
+fn a_port_that_is_down_holds_no_buffers_and_its_losses_are_named() {
     let fabric = Fabric::new(Family::V4);
     let (machine, _peer) = (fabric.attach(1), fabric.attach(2));
     let [from, to, stalled] =
@@ -78,18 +78,24 @@ fn a_stalled_port_does_not_stop_the_others() {
     let (sender, receiver) = (from.udp(&from.v4, 0), to.udp("0.0.0.0", 9));
     sender.set_broadcast(true).unwrap();
 
-    // The kernel leaves what is sent to a link that is down in its ring.
-    machine.sh("ip link set dev eth3 down");
-    let flooded = 2 * counters(&edge).buffers.total / 100 * 100;
-    for _ in 0..flooded / 100 {
-        (0..100).for_each(|_| _ = sender.send_to(b"to all", "10.1.0.255:9").unwrap());
-        (0..100).for_each(|_| drop(receive(&receiver)));
+    let port_3 = || edge.rows("ports").into_iter().find(|row| row["name"] == "eth3").unwrap();
+    for (namespace, link) in [(&*machine, "eth3"), (&*stalled, "eth0")] {
+        namespace.sh(&format!("ip link set dev {link} down"));
+        eventually("the port to be down", || port_3()["up"] == false);
+        edge.xtr("clear counters").unwrap();
+        for _ in 0..10 {
+            (0..100).for_each(|_| _ = sender.send_to(b"to all", "10.1.0.255:9").unwrap());
+            (0..100).for_each(|_| drop(receive(&receiver)));
+        }
+        eventually("each copy to be counted", || counters(&edge).drops["no-carrier"] >= 1000);
+        let (now, port) = (counters(&edge), port_3());
+        assert!(now.buffers.sending < 256 && now.drops["tx-full"] == 0, "{now:?}");
+        assert!(port["tx_packets"] == 0 && port["tx_bytes"] == 0, "{port}");
+        namespace.sh(&format!("ip link set dev {link} up"));
+        eventually("the port to be up", || port_3()["up"] == true);
     }
-    let stuck = counters(&edge);
-    assert!(stuck.buffers.sending >= 256 && stuck.drops["tx-full"] > flooded / 2, "{stuck:?}");
     from.assert_tcp(&to, &to.v4, 2_000_000);
 
-    machine.sh("ip link set dev eth3 up");
     from.assert_ping(&stalled.v4);
     assert_nothing_is_lost(&edge);
 }

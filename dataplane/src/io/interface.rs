@@ -183,7 +183,7 @@ impl Attached {
                 "{name} is down or has no carrier; check its cable, and the port at the other end"
             );
         }
-        if self.usable_mtu(devices) < stack.top.mtu {
+        if stack.top.mtu > MAX_PLAIN_MTU && !devices.setup.has_multi_buffer {
             warn!(
                 "{name} has MTU {}, of which xtr uses {MAX_PLAIN_MTU}; longer frames need Linux 6.6 or newer",
                 stack.top.mtu

@@ -49,7 +49,7 @@ pub struct Scene {
     /// Host 20, behind the peer: of subnet 2 if routed, or else of subnet 1.
     pub far: Host,
     /// The node on the peer, unless that is the kernel.
-    pub far_edge: Option<Edge>,
+    pub _far_edge: Option<Edge>,
     /// Machine 2 of the underlay.
     pub peer: Machine,
     /// Machine 3, which runs nothing.

@@ -95,9 +95,9 @@ impl Plan {
         }
         plug_in(&host, &ports);
 
-        let (peer, far, far_edge) = self.far_side(&fabric);
+        let (peer, far, _far_edge) = self.far_side(&fabric);
         let (neighbor, rloc) = (fabric.attach(3), fabric.rloc(1));
-        let scene = Scene { plan: self, guest, host, far, far_edge, peer, neighbor, rloc, fabric };
+        let scene = Scene { plan: self, guest, host, far, _far_edge, peer, neighbor, rloc, fabric };
         if self.uplinks == Wiring::Direct(1) {
             scene.address("u0");
         }
