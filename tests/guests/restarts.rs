@@ -115,14 +115,41 @@ fn a_stall_in_zero_copy_ends_with_a_new_forwarder() {
     assert_eq!(carriers(&scene), steady);
 }
 
+/// With the forwarder's unit as the package has it.
+fn with_systemd(kernel: Kernel) -> Scene {
+    let read =
+        |file| fs::read(format!("{}/../packaging/systemd/{file}", env!("CARGO_MANIFEST_DIR")));
+    let unit = "/usr/lib/systemd/system/xtr-forward.service";
+    let scene = Plan::new(kernel, Model::Igb).boot_with(|guest, _| {
+        (guest.systemd().file(unit, read("xtr-forward.service").unwrap()))
+            .file(&format!("{unit}.d/hardening.conf"), read("hardening.conf").unwrap())
+    });
+    scene.sh("echo xtr:x:900:900::/:/bin/false >>/etc/passwd; echo xtr:x:900: >>/etc/group
+              mkdir -p /var/tmp");
+    scene
+}
+
+/// That this igb has no zero-copy shows only after it has been attached.
+#[test]
+#[ignore = "scripts/test-guests runs it"]
+fn a_start_that_keeps_failing_resets_a_port_once_and_the_uplink_never() {
+    let scene = with_systemd(Kernel::V6_12);
+    let [uplink, port] = carriers(&scene);
+    let _node = scene.configure(&scene.config("u0", "t0", "[workers]\nzero-copy = true"));
+    scene.sh("systemctl start --no-block xtr-forward");
+    eventually("many failed starts", || {
+        scene.sh("journalctl").matches("igb has zero-copy from Linux 6.14").count() > 5
+    });
+    scene.guest.wait_until_up("t0").unwrap();
+    assert_eq!(carriers(&scene), [uplink, port + 2]);
+    scene.sh("systemctl stop xtr-forward");
+    eventually("the program to go", || scene.xdp_program("t0").is_none());
+}
+
 #[test]
 #[ignore = "scripts/test-guests runs it"]
 fn systemd_keeps_the_links_over_restarts_and_failed_starts() {
-    let unit = concat!(env!("CARGO_MANIFEST_DIR"), "/../packaging/systemd/xtr-forward.service");
-    let scene = Plan::new(Kernel::Newest, Model::Igb).boot_with(|guest, _| {
-        guest.systemd().file("/usr/lib/systemd/system/xtr-forward.service", fs::read(unit).unwrap())
-    });
-    scene.sh("echo xtr:x:900:900::/:/bin/false >>/etc/passwd; echo xtr:x:900: >>/etc/group");
+    let scene = with_systemd(Kernel::Newest);
     let (login, settings) = (scene.login(), scene.sh(SETTINGS));
     let config = scene.config("u0", "t0", "");
     let node = scene.configure(&config);

@@ -1,9 +1,13 @@
 //! VLAN devices, VRFs and the like, between xtr and the NIC.
 
+use std::net::{Ipv4Addr, TcpListener};
+
 use xtr_lab::Guest;
 
-use crate::scene::{Far, Kernel, Model, Plan, Scene, Wiring, assert_every_size, eventually};
-use crate::support::{Family, Shell};
+use crate::scene::{Far, Kernel, Model, Nic, Plan, Scene, Wiring, assert_every_size, eventually};
+use crate::support::config::bridged_site;
+use crate::support::packets::{gbp, ip_frame, note, tagged, udp};
+use crate::support::{Fabric, Family, Shell, Tap, kernel_bridge};
 
 /// One cable, `u0`, with the underlay in VLAN 10 and the host in VLAN 20.
 fn one_armed(kernel: Kernel, model: Model, protocol: &str) -> Scene {
@@ -86,17 +90,14 @@ fn a_vlan_device_in_generic_mode_carries_the_hosts_tcp() {
 #[test]
 #[ignore = "scripts/test-guests runs it"]
 fn tunnel_packets_from_another_vlan_are_not_taken() {
-    use crate::support::packets::{gbp, ip_frame, note, tagged};
     let scene = Plan::new(Kernel::V6_12, Model::Igb).boot();
     scene.sh("ip link add link u0 name u0.30 up type vlan id 30");
     let _node = scene.start("");
     let mac = scene.guest.link("u0").unwrap()["address"].as_str().unwrap().parse().unwrap();
-    let (wire, mut host) = (crate::support::Tap::open(&scene.peer, "eth0"), scene.host.tap());
+    let (wire, mut host) = (Tap::open(&scene.peer, "eth0"), scene.host.tap());
     let tunnel = |text| {
         let payload = gbp(8010, 0, 0, &note(scene.host.mac, scene.far.mac, text));
-        let (from, to) =
-            (scene.peer.rloc.parse().unwrap(), scene.rloc.parse::<std::net::Ipv4Addr>().unwrap());
-        let from: std::net::Ipv4Addr = from;
+        let [from, to] = [&scene.peer.rloc, &scene.rloc].map(|it| it.parse::<Ipv4Addr>().unwrap());
         let mut packet = Vec::new();
         let headers =
             etherparse::PacketBuilder::ipv4(from.octets(), to.octets(), 64).udp(50000, 4789);
@@ -129,12 +130,52 @@ fn an_uplink_in_a_vrf_reaches_its_peers_and_its_map_server() {
                 .contains(&scene.peer.rloc)
         );
 
-        // The peer's kernel fragments these, and only a socket in the VRF gets them.
-        scene.peer.sh("ip link set dev eth0 mtu 1400");
-        eventually("full-size pings in fragments", || {
-            scene.far.run(&format!("ping -n -c 1 -W 2 -M dont -s 1472 {}", scene.host.v4)).is_ok()
-        });
+        // The neighbor's kernel fragments this, and only a socket in the VRF gets it.
+        scene.neighbor.sh("ip link set dev eth0 mtu 1280");
+        let (text, mut host) = ("in fragments ".repeat(100), scene.host.tap());
+        let packet = udp(&scene.far.v4, &scene.host.v4, 9, &text);
+        let tunnel = gbp(100, 0, 0, &ip_frame(scene.host.mac, scene.far.mac, &packet));
+        scene.neighbor.udp(&scene.neighbor.rloc, 0).send_to(&tunnel, (&*scene.rloc, 4789)).unwrap();
+        host.next(&text);
     }
+}
+
+#[test]
+#[ignore = "scripts/test-guests runs it"]
+fn an_uplink_is_followed_into_a_vrf() {
+    let scene = Plan { far: Far::Routed, ..Plan::new(Kernel::V6_12, Model::Virtio) }.boot();
+    let node = scene.start("");
+    scene.sh("ip link add fabric up type vrf table 7; ip link set dev u0 master fabric");
+    node.xtr("clear map-cache");
+    scene.wait_for_traffic();
+}
+
+/// Here the guest is the tenant, and xtr has its tap.
+#[test]
+#[ignore = "scripts/test-guests runs it"]
+fn segments_that_a_virtual_machine_leaves_whole_are_named_with_the_cure() {
+    let fabric = Fabric::new(Family::V4);
+    let (machine, nic) = (fabric.attach(1), Nic::new(Model::Virtio, "eth0").offloads(true));
+    let guest = Guest::builder(Kernel::V6_12).nic(nic, &machine, "eth1").boot(&fabric.lab).unwrap();
+    let (peer, far) = kernel_bridge(&fabric, &format!("remote {}", machine.rloc));
+    let edge = machine.start(&bridged_site(&[&peer.rloc], ""));
+    guest.run("ip address add 10.1.0.10/24 dev eth0").unwrap();
+    let listener = far.enter(|| Ok(TcpListener::bind((&*far.v4, 9))?)).unwrap();
+    let upload = || {
+        let sender = guest.spawn(&format!("nc {} 9 -e head -c 2000000 /dev/zero", far.v4)).unwrap();
+        (sender, listener.accept().unwrap().0)
+    };
+    let too_long = || edge.number("counters", "/early_drops/too-long");
+
+    let first = upload();
+    eventually("segments to be lost", || too_long() > 0);
+    first.0.stop().unwrap();
+    drop(first);
+    assert!(edge.xtr("doctor").unwrap().contains("`ethtool -K NAME tso off`"));
+    guest.run("ethtool -K eth0 tso off").unwrap();
+    let (before, (_sender, mut stream)) = (too_long(), upload());
+    assert_eq!(std::io::copy(&mut stream, &mut std::io::sink()).unwrap(), 2_000_000);
+    assert_eq!(too_long(), before);
 }
 
 #[test]
@@ -145,8 +186,7 @@ fn a_full_neighbor_table_is_named() {
         "for limit in 1 2 3; do echo 4 >/proc/sys/net/ipv4/neigh/default/gc_thresh$limit; done",
     );
     let peers: Vec<_> = (20..40).map(|number| scene.fabric.rloc(number)).collect();
-    let site =
-        crate::support::config::bridged_site(&Vec::from_iter(peers.iter().map(String::as_str)), "");
+    let site = bridged_site(&Vec::from_iter(peers.iter().map(String::as_str)), "");
     let mut node = scene
         .configure(&format!("[underlay]\ninterfaces = ['u0']\n{}", site.replace("eth1", "t0")));
     node.launch("run");

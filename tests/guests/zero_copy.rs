@@ -54,7 +54,7 @@ fn nested(scene: &Scene, len: usize) -> Vec<u8> {
     let inner = ethernet(MacAddr::BROADCAST, scene.host.mac, 0x88b5, b"a piece");
     let mut frame = vec![0; len];
     for piece in frame.chunks_mut(1024) {
-        piece[..inner.len()].copy_from_slice(&inner);
+        piece.iter_mut().zip(&inner).for_each(|(to, from)| *to = *from);
     }
     frame
 }
@@ -104,6 +104,7 @@ fn igb_copies_above_the_mtu_that_zero_copy_carries_and_says_why() {
         node.stop();
     }
 
+    scene.guest.wait_until_up("t0").unwrap();
     let changes = scene.carrier_changes("t0");
     let refusal =
         scene.configure(&scene.config("u0", "t0", "[workers]\nzero-copy = true")).attempt("run");

@@ -143,3 +143,42 @@ fn the_forwarder_and_the_agent_run_apart_and_in_either_order() {
     assert!(edge.xtr("show database").unwrap_err().to_string().contains("agent is not running"));
     assert!(edge.process().stop().unwrap().success());
 }
+
+#[test]
+fn zero_copy_that_is_demanded_of_a_veth_is_refused_before_anything_is_touched() {
+    let fabric = Fabric::new(Family::V4);
+    let machine = cabled(&fabric);
+    let config = machine.config(&(routed_site("lisp", 1) + "[workers]\nzero-copy = true"));
+    let node = Node::configure(XTR, &machine, &config).unwrap();
+    assert_refused(&machine, &mut node.command("run"), &["eth0", "veth has no zero-copy", "auto"]);
+}
+
+/// The start then fails for a missing port, so that none of that memory is taken.
+#[test]
+fn the_kernel_memory_of_many_queues_is_foretold() {
+    let fabric = Fabric::new(Family::V4);
+    let (machine, lan) = (fabric.attach(1), fabric.lab.namespace("lan").unwrap());
+    xtr_lab::veth(lan.end("eth0"), machine.end("eth1").queues(64)).unwrap();
+    let config = machine.config(&(routed_site("lisp", 1) + &port("eth7", 1)));
+    let node = Node::configure(XTR, &machine, &config).unwrap();
+    let log = String::from_utf8(node.command("forward").output().unwrap().stderr).unwrap();
+    assert!(log.contains("65 queues will take about 7") && log.contains("eth7"), "{log}");
+}
+
+#[test]
+fn the_programs_stay_while_the_forwarder_is_away_and_go_with_the_supervisor() {
+    let fabric = Fabric::new(Family::V4);
+    let (machine, site) = (cabled(&fabric), routed_site("lisp", 1));
+    let before = settings(&machine);
+    let mut edge = machine.start(&site);
+    let forwarder = edge.pids()[super::FORWARDER];
+    edge.process().signal(Signal::SIGSTOP).unwrap();
+    nix::sys::signal::kill(forwarder, Signal::SIGKILL).unwrap();
+    eventually("the forwarder to end", || has_ended(forwarder));
+    assert_eq!(machine.ip("link").unwrap().matches("prog/xdp").count(), 2);
+
+    edge.process().signal(Signal::SIGTERM).unwrap();
+    edge.process().signal(Signal::SIGCONT).unwrap();
+    edge.process().wait(PATIENCE).unwrap();
+    assert_eq!(settings(&machine), before);
+}

@@ -3,6 +3,7 @@
 mod lifecycle;
 mod limits;
 mod links;
+mod released;
 mod reload;
 mod restarts;
 mod rings;

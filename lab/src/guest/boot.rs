@@ -138,8 +138,9 @@ impl GuestBuilder {
         shell: &Path,
         monitor: &Path,
     ) -> Result<Command> {
+        // With a thread for each CPU, QEMU may abort while the guest maps its devices.
         let mut words = format!(
-            "-accel tcg -machine q35,sata=off,smbus=off,i8042=off -cpu qemu64,+rdrand -smp {} \
+            "-accel tcg,thread=single -machine q35,sata=off,smbus=off,i8042=off -cpu qemu64,+rdrand -smp {} \
              -m {} -nodefaults -no-user-config -no-reboot -display none -serial stdio \
              -device virtio-serial-pci,max_ports=2 -device virtserialport,chardev=shell,nr=1",
             self.cpus, self.megabytes

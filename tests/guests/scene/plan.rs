@@ -178,6 +178,8 @@ fn fill_switch(guest: &Guest, sides: [(&str, Wiring); 2]) {
 fn plug_in(host: &Host, taps: &[String]) {
     if let [tap] = taps {
         host.sh(&format!("ip link set dev {tap} down\nip link set dev {tap} name eth0"));
+        // The guest pulls its cable by the old name.
+        host.sh(&format!("ip link property add dev eth0 altname {tap}"));
     } else {
         host.sh("ip link add eth0 type bridge mcast_snooping 0");
         for tap in taps {

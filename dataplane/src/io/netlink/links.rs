@@ -251,3 +251,39 @@ fn read_bond_member(facts: &[InfoBondPort]) -> BondMember {
     }
     member
 }
+
+#[cfg(test)]
+mod tests {
+    use netlink_packet_route::link::{InfoKind, InfoPortKind};
+
+    use super::super::canned::Reply;
+    use super::*;
+
+    fn described_by(info: Vec<LinkInfo>) -> Link {
+        let mut message = by_index(3);
+        message.attributes = vec![LinkAttribute::Controller(7), LinkAttribute::LinkInfo(info)];
+        let (mut netlink, script) = Netlink::canned();
+        script.add([Reply::of([Message::NewLink(message)])]);
+        netlink.link_at(3).unwrap().unwrap()
+    }
+
+    #[test]
+    fn a_nic_is_no_more_virtual_for_being_in_a_bond_or_a_vrf() {
+        let state = vec![InfoBondPort::BondPortState(BondPortState::Active)];
+        let in_bond = vec![
+            LinkInfo::PortKind(InfoPortKind::Bond),
+            LinkInfo::PortData(InfoPortData::BondPort(state)),
+        ];
+        let member = described_by(in_bond.clone());
+        assert!(!member.is_virtual() && member.bond_member.unwrap().is_active);
+        assert_eq!(member.vrf(), None);
+
+        let table = InfoPortData::VrfPort(vec![InfoVrf::TableId(9)]);
+        let in_vrf =
+            described_by(vec![LinkInfo::PortKind(InfoPortKind::Vrf), LinkInfo::PortData(table)]);
+        assert_eq!((in_vrf.is_virtual(), in_vrf.vrf()), (false, Some(7)));
+        assert!(
+            described_by([vec![LinkInfo::Kind(InfoKind::Veth)], in_bond].concat()).is_virtual()
+        );
+    }
+}
