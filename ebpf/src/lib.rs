@@ -8,6 +8,7 @@ use std::fmt;
 use std::io;
 use std::net::IpAddr;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::sync::{LazyLock, Mutex, PoisonError};
 
 use aya::maps::{Array, HashMap, Map, MapError, XskMap};
 use aya::programs::{ProgramError, Xdp};
@@ -23,6 +24,17 @@ static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/st
 pub const MAX_QUEUES: u32 = 1024;
 /// Every RLOC, and a multicast group for every instance.
 const MAX_ADDRESSES: usize = Config::MAX_RLOCS + Config::MAX_INSTANCES;
+
+/// Making one reads all the kernel's type information, which takes long and is of no use here.
+static LOADER: LazyLock<Mutex<EbpfLoader<'static>>> = LazyLock::new(|| {
+    let mut loader = EbpfLoader::new();
+    loader
+        .btf(None)
+        .map_max_entries("sockets", MAX_QUEUES)
+        .map_max_entries("continues", MAX_QUEUES)
+        .map_max_entries("addresses", MAX_ADDRESSES as u32);
+    Mutex::new(loader)
+});
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
@@ -61,12 +73,7 @@ impl Steering {
     /// A `multi_buffer` program lets a driver run it at MTUs that need several buffers. Ask for it
     /// only where AF_XDP can take such frames: older kernels deliver just their first buffer.
     pub fn with_rules(rules: Rules, multi_buffer: bool) -> Result<Self, Error> {
-        let object = EbpfLoader::new()
-            .btf(None)
-            .map_max_entries("sockets", MAX_QUEUES)
-            .map_max_entries("continues", MAX_QUEUES)
-            .map_max_entries("addresses", MAX_ADDRESSES as u32)
-            .load(OBJECT)?;
+        let object = LOADER.lock().unwrap_or_else(PoisonError::into_inner).load(OBJECT)?;
         let mut steering = Self {
             link: None,
             object,

@@ -173,7 +173,7 @@ fn the_programs_stay_while_the_forwarder_is_away_and_go_with_the_supervisor() {
     let mut edge = machine.start(&site);
     let forwarder = edge.pids()[super::FORWARDER];
     edge.process().signal(Signal::SIGSTOP).unwrap();
-    nix::sys::signal::kill(forwarder, Signal::SIGKILL).unwrap();
+    nix::sys::signal::kill(nix::unistd::Pid::from_raw(forwarder), Signal::SIGKILL).unwrap();
     eventually("the forwarder to end", || has_ended(forwarder));
     assert_eq!(machine.ip("link").unwrap().matches("prog/xdp").count(), 2);
 

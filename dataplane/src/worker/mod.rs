@@ -21,6 +21,7 @@ pub use wiring::{DeviceWiring, InterfaceWiring, Users, Wiring, member_for};
 use self::hold::HoldQueue;
 use self::outlet::Outlet;
 use crate::io::pool::Pool;
+use crate::io::socket::Socket;
 use crate::io::traffic::Traffic;
 use crate::pipeline::{Attempt, BATCH, Counters, DropReason, Packet, Patience, Pipeline, Verdict};
 use crate::tables::{InterfaceId, Renumbering, Tables};
@@ -121,6 +122,7 @@ impl Worker {
                 last_packet = started.elapsed();
             } else if self.poll == PollMode::Adaptive && now > last_packet + SPIN {
                 self.sleep(&mut fds);
+                self.outlet.sockets.iter_mut().for_each(Socket::follow_carrier);
             } else {
                 std::hint::spin_loop();
             }

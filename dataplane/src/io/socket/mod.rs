@@ -214,8 +214,9 @@ impl Socket {
         if self.lent_to_send + pieces <= self.send_limit { Ok(()) } else { Err(self.refusal()) }
     }
 
+    /// Each flush does this too.
     #[inline(always)]
-    fn follow_carrier(&mut self) {
+    pub fn follow_carrier(&mut self) {
         self.send_limit = if self.carrier.load(Ordering::Relaxed) { self.ring_size } else { 0 };
     }
 
