@@ -135,3 +135,13 @@ pub fn prefetch<T>(address: *const T) {
     }
     let _ = address;
 }
+
+/// Has large allocations go back to the kernel when they are freed. glibc otherwise keeps ever
+/// larger ones in its heap, where anything allocated after them holds them in place.
+pub fn return_large_allocations() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it only tunes the allocator, under the allocator's own lock.
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 1 << 20);
+    }
+}

@@ -22,6 +22,7 @@ use crate::io::link_store::Manager;
 use crate::io::netlink::{Monitor, Netlink};
 use crate::io::{cpus, kernel, offloads, privileges};
 use crate::keeper::{ConfigSource, Crew, Keeper, Start, Underlay, check_rlocs};
+use crate::memory;
 use crate::tables::TableWriter;
 
 /// Forwards until SIGTERM or SIGINT, then leaves the interfaces as they were. SIGHUP reloads from
@@ -44,6 +45,7 @@ pub fn run_under(
     signals.thread_block()?;
     let signals = SignalFd::with_flags(&signals, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?;
 
+    memory::return_large_allocations();
     kernel::check()?;
     privileges::check()?;
     check_cpus(&config)?;
