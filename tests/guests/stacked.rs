@@ -201,3 +201,19 @@ fn a_guest_has_wireguard() {
     let refusal = scene.configure(&scene.config("u0", "wg0", "")).attempt("run");
     assert!(refusal.stderr.contains("interface wg0: it is not Ethernet"), "{}", refusal.stderr);
 }
+
+/// The kernel attaches no program beneath a device that has one.
+#[test]
+#[ignore = "scripts/test-guests runs it"]
+fn a_port_on_top_of_the_uplink_starts_and_restarts() {
+    let scene = Plan::new(Kernel::V6_12, Model::E1000e).boot();
+    scene.sh("ip link add link u0 name m0 up type macvlan");
+    let mut node = scene.configure(&scene.config("u0", "m0", ""));
+    node.launch("run");
+    let pid = node.forwarder_pid();
+    scene.sh(&format!("kill -KILL {pid}"));
+    eventually("a new forwarder", || node.is_forwarding() && node.forwarder_pid() != pid);
+    for name in ["u0", "m0"] {
+        node.assert_mode(name, "generic", false);
+    }
+}

@@ -146,3 +146,20 @@ fn the_shells_limits_and_the_cpus_are_checked() {
     assert!(table.contains("may lock only 64 KiB") && table.contains(&fix), "{table}");
     assert!(table.contains("there is no CPU 1023"), "{table}");
 }
+
+#[test]
+fn a_mode_that_is_demanded_in_vain_and_a_trunk_that_hides_its_tags_are_faults() {
+    let fabric = Fabric::new(Family::V4);
+    let machine = fabric.attach(1);
+    let _host = fabric.host(&machine, "eth1", 1, 10);
+    let site = routed_site("vxlan-gbp", 1);
+    let configure = |text: &str| Node::configure(XTR, &machine, &machine.config(text)).unwrap();
+    let node = configure(&(site.clone() + "[workers]\nzero-copy = true"));
+    follow(&node, &["driver", "driver"]);
+    follow(&node, &[]);
+
+    machine.sh("ip link add br0 up type bridge\nip link set dev eth1 master br0");
+    let node = configure(&(site.replace("eth1", "br0") + "vlan = 10"));
+    let (code, table) = outcome(&mut node.command("doctor"));
+    assert!(code == 1 && table.contains("br0 hides VLAN tags"), "{table}");
+}

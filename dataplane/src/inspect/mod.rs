@@ -24,6 +24,8 @@ use crate::io::stack::Stack;
 pub struct Interface {
     /// The Linux VRF that it is in: its index and its name.
     pub vrf: Option<(u32, String)>,
+    /// Whether XDP would see its frames without their VLAN tags.
+    pub hides_tags: bool,
     /// Where its programs and sockets go.
     pub devices: Vec<Device>,
     /// What its frames cross before those, in generic mode.
@@ -42,7 +44,6 @@ pub struct Device {
     /// As `ethtool -K` names them, the offloads that are on and can be turned off.
     pub strips_tags_by: Vec<&'static str>,
     pub merges_by: Vec<&'static str>,
-    pub always_strips_tags: bool,
     /// What is known to rule out native mode, and else zero-copy.
     pub why_generic: Option<String>,
     pub why_copy: Option<String>,
@@ -69,6 +70,8 @@ pub fn interface(
     let stack = Stack::beneath(link, role, workers.xdp_mode, &mut netlink)?;
     let examine = |link| device(link, stack.why_generic.as_deref(), workers);
     Ok(Some(Interface {
+        hides_tags: stack.hides_tags()
+            || stack.members.iter().any(|it| always_strips_tags(it.link.index)),
         vrf: vrf.map(|vrf| (vrf.index, vrf.name)),
         devices: stack
             .members
@@ -106,7 +109,6 @@ fn device(link: &Link, why_generic: Option<&str>, workers: &Workers) -> io::Resu
         hashes_ports: [Flow::Udp4, Flow::Udp6].map(hashes_ports),
         strips_tags_by: on(&KEEP_TAGS),
         merges_by: on(&[&NO_MERGING[..], &[NO_GRO]].concat()),
-        always_strips_tags: always_strips_tags(link.index),
         why_generic: never_native.or_else(|| refusal(link.mtu)),
         why_copy: nic.plan(workers.zero_copy).why_copy,
         native_mtu: known.map(|driver| driver.native_mtu).filter(|_| is_the_mtu),

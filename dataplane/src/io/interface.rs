@@ -189,6 +189,11 @@ impl Attached {
                 stack.top.mtu
             );
         }
+        if stack.hides_tags() && !topology.interface(self.id).tagged.is_empty() {
+            warn!(
+                "{name} hides VLAN tags from XDP, so all its frames look untagged; name a VLAN device as the port of each VLAN"
+            );
+        }
         let veths = || devices.of(self).filter(|it| it.wanted.link.kind.as_deref() == Some("veth"));
         for device in veths().filter(|device| device.mode == Some(Mode::Generic)) {
             warn!(

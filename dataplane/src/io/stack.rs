@@ -129,6 +129,12 @@ impl Stack {
         Ok(obstacle.map_or(Ok(stack), Err))
     }
 
+    /// Whether frames come to its program with their VLAN tags taken out. The kernel does that to
+    /// each before a bond or a bridge gets it.
+    pub fn hides_tags(&self) -> bool {
+        !self.is_bond && matches!(self.top.kind.as_deref(), Some("bond" | "bridge" | "team"))
+    }
+
     /// The members by which frames leave. Flows are spread over them.
     pub fn senders(&self) -> impl Iterator<Item = &Link> {
         // A VLAN device can be down while its parent is up.

@@ -2,7 +2,7 @@
 
 use xtr_dataplane::inspect::{Channels, Device};
 use xtr_model::channel::View;
-use xtr_model::config::XdpModeChoice;
+use xtr_model::config::{XdpModeChoice, ZeroCopyChoice};
 use xtr_model::views::{ForwarderStatus, PortRow};
 
 use super::Patient;
@@ -15,10 +15,30 @@ pub fn driver_mode(patient: &Patient, mut check: Check) {
     if let Some(node) = &patient.status {
         return running_modes(patient, node, check);
     }
+    let workers = &patient.config.workers;
     for (_, device) in patient.devices() {
-        if has_program(patient, &device.name) {
-            check
-                .fault(format!("{} has an XDP program already", device.name), detach(&device.name));
+        let (name, why_generic) = (&device.name, device.why_generic.as_ref());
+        let mut refuse = |key: &str, why: &String| {
+            let fix = format!("sed -i '/^ *{key} *=/d' {}", patient.file);
+            check.fault(format!("{name} cannot do what `{key}` demands: {why}"), fix);
+        };
+        if let Some(program) = patient.link(name).and_then(|link| link.xdp.as_ref()) {
+            if program.to_string().contains("xtr_steer") {
+                let text = format!(
+                    "{name} has xtr's program, of another node or of a forwarder that cannot start"
+                );
+                check.fault(text, "pgrep -a xtr; journalctl -n 20 -u xtr-forward".into());
+            } else {
+                check.fault(format!("{name} has an XDP program already"), detach(name));
+            }
+        } else if let Some(why) = why_generic.filter(|_| workers.xdp_mode == XdpModeChoice::Native)
+        {
+            refuse("xdp-mode", why);
+        } else if let Some(why) = why_generic
+            .or(device.why_copy.as_ref())
+            .filter(|_| workers.zero_copy == ZeroCopyChoice::Always)
+        {
+            refuse("zero-copy", why);
         } else if let Some(why) = &device.why_generic {
             generic(
                 patient,
@@ -48,8 +68,11 @@ fn running_modes(patient: &Patient, node: &ForwarderStatus, mut check: Check) {
         let why = status.why_slower.as_deref().unwrap_or_default();
         if let Some(fault) = &status.fault {
             let is_anothers = status.xdp_mode == "none" && has_program(patient, name);
-            let fix =
-                if is_anothers { detach(name) } else { patient.edit("name another; xtr reload") };
+            let fix = if is_anothers {
+                detach(name)
+            } else {
+                patient.edit("do as it says, or name another")
+            };
             check.fault(format!("{name} is not in use: {fault}"), fix);
         } else if status.xdp_mode == "native" {
             if !status.zero_copy && !device.is_virtual {
@@ -156,11 +179,9 @@ pub fn rss(patient: &Patient, mut check: Check) {
 
 pub fn offloads(patient: &Patient, mut check: Check) {
     for port in patient.config.ports.iter().filter(|port| port.vlan.is_some()) {
-        let mut devices =
-            patient.stacks.get(&port.interface).into_iter().flat_map(|it| &it.devices);
-        if let Some(device) = devices.find(|device| device.always_strips_tags) {
+        if patient.stacks.get(&port.interface).is_some_and(|stack| stack.hides_tags) {
             let text =
-                format!("{} always hides VLAN tags from XDP, so it cannot be a trunk", device.name);
+                format!("{} hides VLAN tags from XDP, so it cannot be a trunk", port.interface);
             return check.fault(text, patient.edit("name a VLAN device as the port of each VLAN"));
         }
     }

@@ -94,6 +94,10 @@ impl Device {
         if let Err(xtr_ebpf::Error::Attach(error)) = &outcome
             && matches!(error.raw_os_error(), Some(libc::EBUSY | libc::EEXIST))
         {
+            ensure!(
+                error.raw_os_error() == Some(libc::EBUSY) || self.wanted.link.xdp_program.is_some(),
+                "a device that is stacked on it has an XDP program; if that is xtr's, restart xtr"
+            );
             bail!(self.is_anothers());
         }
         Ok(outcome)

@@ -88,19 +88,24 @@ impl Devices {
         let links: Vec<_> = tenants.flat_map(|it| &it.stack).flat_map(|it| &it.beneath).collect();
         self.beneath.retain(|&index, _| links.iter().any(|link| link.index == index));
         for link in links {
+            // A device of ours has seen to the rest, and must be the one to undo it.
+            let rest = if self.all.contains_key(&link.index) { &[][..] } else { &NO_MERGING };
             if let Entry::Vacant(entry) = self.beneath.entry(link.index)
                 && let Ok(offloads) = Offloads::open(link.index)
-                && let Err(error) = (entry.insert(offloads))
-                    .change(&[&NO_MERGING[..], &[NO_GRO]].concat(), &self.setup.run_dir)
+                && let Err(error) =
+                    entry.insert(offloads).change(&[rest, &[NO_GRO]].concat(), &self.setup.run_dir)
             {
                 warn!("{}: cannot turn off GRO ({error}), so the hosts' TCP will stall", link.name);
             }
         }
     }
 
-    /// Ends what an earlier forwarder left on devices that are no longer in use.
+    /// Ends what an earlier forwarder left on devices that are no longer in use, and on those above
+    /// another of ours, which it would keep from being attached.
     pub fn end_unwanted_links(&self) {
-        self.setup.manager.end_links(|index| !self.all.contains_key(&index));
+        let is_above_ours =
+            |it: &Device| it.wanted.beneath.iter().any(|index| self.all.contains_key(index));
+        self.setup.manager.end_links(|index| self.all.get(&index).is_none_or(is_above_ours));
     }
 
     /// Call when all that can be attached is.

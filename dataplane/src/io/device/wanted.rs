@@ -13,6 +13,8 @@ pub struct Wanted {
     pub link: Link,
     pub rules: Rules,
     pub why_generic: Option<String>,
+    /// The indices of the devices that its frames cross first.
+    pub beneath: Vec<u32>,
     /// The names of the interfaces on it, by the tag of their frames.
     pub users: BTreeMap<Option<VlanKey>, String>,
 }
@@ -40,6 +42,7 @@ impl Wanted {
                 let device = devices.entry(member.link.index).or_default();
                 device.link = member.link.clone();
                 device.why_generic = device.why_generic.take().or(stack.why_generic.clone());
+                device.beneath.extend(stack.beneath.iter().map(|link| link.index));
                 device.users.insert(key, name.clone());
                 device.rules.is_bond_member |= stack.is_bond;
                 device.rules.is_standby |= member.is_standby;
@@ -50,6 +53,16 @@ impl Wanted {
             }
         }
         (devices, refused)
+    }
+
+    /// Its place among `all` in the order of attaching. Uplinks come last, so that they are not reset for a
+    /// start that then fails. But the kernel attaches nothing beneath a device that has a program.
+    pub fn turn<'a>(&self, mut all: impl Iterator<Item = &'a Self>) -> (bool, usize) {
+        if all.any(|other| other.beneath.contains(&self.link.index)) {
+            (false, self.beneath.len())
+        } else {
+            (true, self.rules.has_role(Role::Underlay).into())
+        }
     }
 
     pub fn has_vlans(&self) -> bool {

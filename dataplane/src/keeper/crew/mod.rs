@@ -133,6 +133,16 @@ impl Crew {
         socket::check_memlock(self.umem, devices)
     }
 
+    /// Whether this many queues fit, with the shortest rings, beside sockets that hold `taken` buffers.
+    pub fn check_room(&self, queues: u32, taken: usize) -> Result<()> {
+        let room = self.for_rings.saturating_sub(taken) / buffers_for(1, SHORTEST_RING);
+        ensure!(
+            queues as usize <= room,
+            "it has {queues} queues, and the packet memory has room for only {room} more; restart xtr"
+        );
+        Ok(())
+    }
+
     /// Opens a device's sockets, for the next [`Self::deal`]. The other devices' sockets hold
     /// `taken` buffers.
     pub fn bind(&mut self, device: &mut Device, taken: usize) -> Result<()> {
@@ -147,11 +157,7 @@ impl Crew {
         while size > SHORTEST_RING && buffers_for(queues, size) > share {
             size /= 2;
         }
-        ensure!(
-            buffers_for(queues, size) <= free,
-            "it has {queues} queues, and the packet memory has room for only {} more; restart xtr",
-            free / buffers_for(1, SHORTEST_RING)
-        );
+        self.check_room(queues, taken)?;
         device.ring_size = size;
         let memory = Memory { umem: self.umem, pool: &mut self.pool, quarantine: &self.quarantine };
         device.bind(all_queues, memory, self.next_worker)?;

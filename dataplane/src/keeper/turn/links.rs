@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use tracing::info;
-use xtr_ebpf::Role;
 use xtr_model::channel::Event;
 
 use crate::io::device::Device;
@@ -94,13 +93,13 @@ impl Keeper {
 
     /// Attaches and binds each device that is due, and returns whether any has got sockets.
     pub(super) fn take_devices(&mut self, start: Start, now: Duration) -> Result<bool> {
-        let devices = self.underlay.devices.all.values().filter(|device| device.is_due(now));
-        let mut due: Vec<_> =
-            devices.map(|it| (it.wanted.rules.has_role(Role::Underlay), it.index())).collect();
+        let all = self.underlay.devices.all.values();
+        let turn =
+            |it: &Device| (it.wanted.turn(all.clone().map(|other| &other.wanted)), it.index());
+        let mut due: Vec<_> = all.clone().filter(|device| device.is_due(now)).map(turn).collect();
         if due.is_empty() {
             return Ok(false);
         }
-        // The uplinks come last, so that they are not reset for a start that then fails.
         due.sort_unstable();
         let mut has_bound = false;
         for (_, index) in due {
@@ -110,7 +109,9 @@ impl Keeper {
                 // No notification tells that another program has left it.
                 device.wanted.link.xdp_program = link.xdp_program;
             }
-            let attached = device.check().and_then(|()| device.attach());
+            let attached = (device.check())
+                .and_then(|()| self.workers.check_room(device.expected_queues(), taken))
+                .and_then(|()| device.attach());
             match attached.and_then(|()| self.workers.bind(device, taken)) {
                 Ok(()) => {
                     device.announce();

@@ -132,11 +132,18 @@ impl Keeper {
             interface.check()?;
         }
         let in_use = &self.underlay.devices;
-        let check = |(_, wanted): (u32, Wanted)| {
-            let mut nic = Device::new(wanted, in_use.setup.clone());
-            nic.check().context(nic.wanted.blame()).map(|()| nic)
+        let mut new: Vec<_> =
+            wanted.values().filter(|it| !in_use.all.contains_key(&it.link.index)).collect();
+        new.sort_by_key(|it| it.turn(wanted.values()));
+        let mut queues = 0;
+        let check = |wanted: &Wanted| {
+            let mut nic = Device::new(wanted.clone(), in_use.setup.clone());
+            queues += nic.expected_queues();
+            let checked =
+                nic.check().and_then(|()| self.workers.check_room(queues, in_use.buffers()));
+            checked.context(wanted.blame()).map(|()| nic)
         };
-        wanted.into_iter().filter(|(index, _)| !in_use.all.contains_key(index)).map(check).collect()
+        new.into_iter().map(check).collect()
     }
 
     fn switch_to(&mut self, prepared: Prepared) -> Result<()> {

@@ -152,7 +152,7 @@ impl Underlay {
     }
 
     fn read_machine(&mut self, writer: &mut TableWriter, news: &mut News) -> Result<()> {
-        self.survey(news)?;
+        self.survey(news).inspect_err(|_| self.is_behind = true)?;
         for interface in &mut self.interfaces {
             let was_up = interface.link.is_up;
             interface.settle(&self.devices)?;
