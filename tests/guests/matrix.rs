@@ -40,8 +40,10 @@ fn one_queue(kernel: Kernel, model: Model) {
     carries_every_size(Plan::new(kernel, model), "");
 }
 
+/// The drivers of e1000e and vmxnet3 choose their queues themselves.
 fn two_workers(kernel: Kernel, model: Model) {
-    let plan = Plan { cpus: 2, queues: 2, underlay: Family::V6, ..Plan::new(kernel, model) };
+    let queues = if matches!(model, Model::E1000e | Model::Vmxnet3) { 1 } else { 2 };
+    let plan = Plan { cpus: 2, queues, underlay: Family::V6, ..Plan::new(kernel, model) };
     carries_every_size(plan, "cpus = [0, 1]");
 }
 

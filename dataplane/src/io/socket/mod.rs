@@ -11,11 +11,12 @@ mod loans;
 mod open;
 
 use std::mem::take;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use libc::xdp_desc;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{MsgFlags, recv, send};
 
 pub use loans::Quarantine;
@@ -322,12 +323,23 @@ impl Socket {
         }
         let call = || send(self.fd.as_raw_fd(), &[], MsgFlags::MSG_DONTWAIT);
         let kicked = if self.zero_copy {
-            kick::zero_copy(self.tx.backlog(), call)
+            let kicked = kick::zero_copy(self.tx.backlog(), call);
+            if self.busy_poll && self.tx.backlog() > 0 {
+                self.wake_driver();
+            }
+            kicked
         } else {
             kick::copy_mode(|| self.tx.backlog(), call, self.repeats)
         };
         self.is_down = kicked.is_down;
         kicked.refused
+    }
+
+    /// On a busy-polling socket `send` runs the driver's receive side only. Some drivers, such as
+    /// igb and virtio-net, send from another context, and then only `poll` wakes that.
+    #[inline(never)]
+    fn wake_driver(&self) {
+        let _ = poll(&mut [PollFd::new(self.fd.as_fd(), PollFlags::POLLOUT)], PollTimeout::ZERO);
     }
 }
 

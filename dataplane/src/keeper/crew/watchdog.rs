@@ -51,6 +51,8 @@ impl Watchdog {
     ) -> Result<Self> {
         let (alive, ended) = sync_channel(0);
         let mut workers: Vec<_> = workers.iter().map(|it| (it.clone(), Pulse::default())).collect();
+        // At once, since the process may stall before the first look.
+        manager.promise_life(PROMISE);
         let watch = move || {
             let (_, mut keepers_pulse) = (privileges::drop_all(), Pulse::default());
             while ended.recv_timeout(LOOK_EVERY) == Err(RecvTimeoutError::Timeout) {
