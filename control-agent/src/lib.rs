@@ -8,5 +8,6 @@ mod lig;
 mod query;
 mod shell;
 
+pub use agent::{Agent, Continuity, StreamOrder, Transmit};
 pub use lig::{LigAnswer, LigRecord, lig, lig_in};
 pub use shell::run;

@@ -4,6 +4,7 @@
 pub use std::sync::Mutex;
 pub use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, Ordering, fence};
 
+pub use crossbeam_queue::ArrayQueue;
 use zerocopy::FromZeros;
 
 /// Declares statics, which loom must make anew for each execution.

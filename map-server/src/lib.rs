@@ -8,11 +8,11 @@
 //! | `mappings` | what is registered, what may be, and so the answer for an EID |
 //! | `registering` | Map-Registers, which change the mappings |
 //! | `resolve` | Map-Requests, which read them |
-//! | `news` | tells nodes that a mapping has changed |
+//! | `mapping_changes` | tells nodes that a mapping has changed |
 
 mod limiter;
+mod mapping_changes;
 mod mappings;
-mod news;
 mod registering;
 mod reload;
 mod resolve;

@@ -11,11 +11,11 @@ use xtr_wire::control::{
 };
 
 use crate::limiter::Allowance;
+use crate::mapping_changes::Interest;
+use crate::mapping_changes::publishing::Wish;
+use crate::mapping_changes::watchers::Role;
 use crate::mappings::answers::{Answer, UNREGISTERED_TTL_MINUTES};
 use crate::mappings::registry::Registrant;
-use crate::news::Interest;
-use crate::news::publishing::Wish;
-use crate::news::watchers::Role;
 use crate::server::Server;
 
 /// Keeps a reply from being far larger than its request.

@@ -12,11 +12,11 @@ use xtr_model::config::MapServerConfig;
 use xtr_wire::control::{MapNotify, Message, Record, verify};
 
 use crate::limiter::Limiter;
+use crate::mapping_changes::notifications::{MAX_NOTIFICATIONS, Notification};
+use crate::mapping_changes::watchers::Watchers;
 use crate::mappings::contact::Contact;
 use crate::mappings::registry::Registry;
 use crate::mappings::sites::Sites;
-use crate::news::notices::{MAX_NOTICES, Notice};
-use crate::news::watchers::Watchers;
 use crate::registering::replay::Replays;
 use crate::registering::sessions::Sessions;
 
@@ -24,7 +24,7 @@ const MAX_LAST_OWNERS: usize = 65_536;
 const MAX_NODES: usize = 65_536;
 /// Timers served in one call, so that a mass expiry does not hold up requests.
 pub(crate) const TIMER_BATCH: usize = 1024;
-/// How long news waits when its receiver's rate is used up.
+/// How long a notification waits when its receiver's rate is used up.
 pub(crate) const RATE_PAUSE: Duration = Duration::from_millis(250);
 
 pub struct Server {
@@ -39,7 +39,7 @@ pub struct Server {
     pub(crate) replays: Replays,
     /// Who withdrew a host. ITRs still send there, so it is told when the host turns up.
     pub(crate) last_owners: Timed<Eid, Contact>,
-    pub(crate) notices: Timed<(Eid, IpAddr), Notice>,
+    pub(crate) notifications: Timed<(Eid, IpAddr), Notification>,
     pub(crate) watchers: Watchers,
     pub(crate) limiter: Limiter,
     /// The time of the last input.
@@ -61,7 +61,7 @@ impl Server {
             sessions: Sessions::default(),
             replays: Replays::new(),
             last_owners: Timed::with_limit(MAX_LAST_OWNERS),
-            notices: Timed::with_limit(MAX_NOTICES),
+            notifications: Timed::with_limit(MAX_NOTIFICATIONS),
             watchers: Watchers::new(),
             limiter: Limiter::new(now, config.reply_rate),
             now,
@@ -89,7 +89,7 @@ impl Server {
     pub fn handle_timeout(&mut self, now: Instant) {
         self.advance(now);
         self.expire_registrations(now);
-        self.send_notices(now);
+        self.send_notifications(now);
         self.serve_watchers(now);
     }
 
@@ -105,7 +105,7 @@ impl Server {
     pub fn poll_timeout(&self) -> Option<Instant> {
         let deadlines = [
             self.registry.next_expiry(),
-            self.notices.next_deadline(),
+            self.notifications.next_deadline(),
             self.watchers.next_transmission(),
             self.watchers.has_reviews().then_some(self.now),
         ];

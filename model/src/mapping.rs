@@ -124,12 +124,12 @@ pub enum NegativeAction {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Mapping {
+pub struct Mapping<L = Locator> {
     #[serde(flatten)]
     pub eid: Eid,
     /// On a negative mapping these are the PETRs. On a replication list, each gets a copy.
-    #[serde(default)]
-    pub locators: Vec<Locator>,
+    #[serde(default = "Vec::new")]
+    pub locators: Vec<L>,
     /// Set on a negative mapping.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub action: Option<NegativeAction>,

@@ -27,7 +27,7 @@ pub struct PacketFilter {
 
 /// A packet to be made up and traced. Nothing is sent, learned or counted.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct WhatIf {
+pub struct SyntheticPacket {
     pub from: IpAddr,
     pub to: IpAddr,
     pub protocol: u8,
@@ -53,6 +53,9 @@ pub struct WhatIf {
     #[serde(default)]
     pub to_mac: Option<MacAddr>,
 }
+
+#[deprecated(note = "renamed to `SyntheticPacket`")]
+pub type WhatIf = SyntheticPacket;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "kind", rename_all = "kebab-case")]

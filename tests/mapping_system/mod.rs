@@ -3,6 +3,7 @@
 mod hints;
 mod lookups;
 mod mobility;
+mod owners;
 mod registration;
 mod reloads;
 mod resolution;

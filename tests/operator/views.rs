@@ -37,6 +37,7 @@ fn each_view_shows_the_node_as_a_table_and_as_json() {
     let mut row = edge.row("map-cache", 100, &b.host.v4).unwrap();
     assert!(row["expires_in"].take().as_u64() > Some(86_000));
     assert!(row["age"].take().as_u64().is_some_and(|age| age < 300));
+    assert_eq!(row.as_object_mut().unwrap().remove("owner").unwrap(), "lisp");
     let locators = json!([{ "address": "198.18.0.2", "priority": 1, "weight": 100 }]);
     let expected = json!({
         "iid": 100, "eid": "10.2.0.20/32", "locators": locators,

@@ -11,7 +11,7 @@ use crate::support::config::{KEY, routed_site};
 use crate::support::{Edge, Fabric, Family, Shell, Site, eventually};
 
 /// DAC_READ_SEARCH, NET_ADMIN, NET_RAW, IPC_LOCK, PERFMON and BPF.
-const KEEPERS_CAPABILITIES: u64 = 1 << 2 | 1 << 12 | 1 << 13 | 1 << 14 | 1 << 38 | 1 << 39;
+const CONTROL_THREADS_CAPABILITIES: u64 = 1 << 2 | 1 << 12 | 1 << 13 | 1 << 14 | 1 << 38 | 1 << 39;
 const CHOWN: u64 = 1;
 
 fn capabilities(thread: &str, set: &str) -> u64 {
@@ -51,7 +51,7 @@ fn assert_closed_to_others(run_dir: &Path) {
 fn the_forwarder_keeps_few_capabilities_and_its_workers_none() {
     let fabric = Fabric::new(Family::V4);
     let site = Site::start(&fabric, 1, 1, &routed_site("lisp", 1));
-    assert_forwarder_has_only(&site.edge, KEEPERS_CAPABILITIES);
+    assert_forwarder_has_only(&site.edge, CONTROL_THREADS_CAPABILITIES);
     assert_closed_to_others(site.edge.run_dir());
 }
 
@@ -96,7 +96,7 @@ fn an_unprivileged_agent_gets_new_keys_that_only_root_can_read_and_shows_none() 
         let owners = machine.sh("ss --listening --tcp --extended");
         owners.contains(":9341") && owners.contains(&format!("uid:{}", nobody.uid))
     });
-    assert_forwarder_has_only(&edge, KEEPERS_CAPABILITIES | CHOWN);
+    assert_forwarder_has_only(&edge, CONTROL_THREADS_CAPABILITIES | CHOWN);
     assert_closed_to_others(edge.run_dir());
 
     // The user cannot change what root would start from.

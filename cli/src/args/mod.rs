@@ -168,6 +168,9 @@ pub struct Show {
     pub view: ShowView,
     #[command(flatten)]
     pub filter: EidFilter,
+    /// Also the candidates that lost, and why (map-cache)
+    #[arg(long)]
+    pub all: bool,
     /// Only rows that name this locator (map-cache, database, away, locators)
     #[arg(long, value_name = "ADDR")]
     pub rloc: Option<IpAddr>,

@@ -13,6 +13,7 @@ use xtr_lab::{Lab, MapServer, Namespace, Node, Switch, Transfer, tcp_transfer, w
 use xtr_model::channel::{Filter, View};
 use xtr_model::views::{DatabaseRow, RegistrationState};
 
+use super::show::InUse;
 use crate::args::Demo;
 use crate::node::RunningNode;
 use crate::output::{listed, print, whole_table};
@@ -145,7 +146,11 @@ impl Fabric {
         let second = ping(&a.host, B.host)?;
         let pings = format!("host-a to host-b in {first} ms, lookups included; then {second} ms");
         narrator.say("First ping", &pings)?;
-        let mappings = a.views.map_cache(Filter::default())?.collect::<Result<_>>()?;
+        let mappings = a
+            .views
+            .map_cache(Filter::default(), false)?
+            .map(|row| row.map(InUse::from))
+            .collect::<Result<_>>()?;
         narrator.say("Map-cache", &whole_table(mappings))?;
         narrator.say("TCP", &fabric.measure_tcp(narrator)?)?;
         Ok(fabric)

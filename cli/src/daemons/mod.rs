@@ -77,6 +77,7 @@ fn follow_supervisor(part: &Part) -> Result<()> {
     Ok(())
 }
 
+#[derive(Clone)]
 struct File {
     path: PathBuf,
     is_supervised: bool,
@@ -89,5 +90,9 @@ impl ConfigSource for File {
 
     fn accept(&mut self, config: &Config) -> Result<()> {
         if self.is_supervised { running_copy::write(&self.path, config) } else { Ok(()) }
+    }
+
+    fn for_thread(&self) -> Option<Box<dyn ConfigSource + Send>> {
+        Some(Box::new(self.clone()))
     }
 }

@@ -1,15 +1,15 @@
 //! Requests to a node's processes, over their sockets.
 
-use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
+use std::io::{self, ErrorKind, Read, Write};
 use std::marker::PhantomData;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail};
 use serde::Deserialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
-use xtr_model::channel::{self, Filter, Open, Reply, VERSION, View};
+use xtr_model::channel::{self, Filter, Lines, Open, Reply, VERSION, View};
 
 /// The longest silence within an answer.
 const QUERY_TIMEOUT: Duration = Duration::from_secs(5);
@@ -103,7 +103,7 @@ impl Endpoint {
             stream.write_all(&line).map(|()| stream)
         });
         let stream = stream.map_err(|error| self.unreachable(&error))?;
-        Ok(Answer::new(self.name, BufReader::new(stream)))
+        Ok(Answer::new(self.name, stream))
     }
 
     fn unreachable(&self, error: &io::Error) -> anyhow::Error {
@@ -121,10 +121,10 @@ impl Endpoint {
 }
 
 /// The rows of an answer. Unless the whole of it arrives, the last item is an error.
-pub struct Answer<Row, Reader = BufReader<UnixStream>> {
+pub struct Answer<Row, Reader = UnixStream> {
     from: &'static str,
     reader: Reader,
-    line: Vec<u8>,
+    lines: Lines,
     rows: u64,
     has_ended: bool,
     row: PhantomData<Row>,
@@ -132,20 +132,19 @@ pub struct Answer<Row, Reader = BufReader<UnixStream>> {
 
 impl<Row, Reader> Answer<Row, Reader> {
     fn new(from: &'static str, reader: Reader) -> Self {
-        Self { from, reader, line: Vec::new(), rows: 0, has_ended: false, row: PhantomData }
+        Self { from, reader, lines: Lines::default(), rows: 0, has_ended: false, row: PhantomData }
     }
 }
 
-impl<Row: DeserializeOwned, Reader: BufRead> Answer<Row, Reader> {
+impl<Row: DeserializeOwned, Reader: Read> Answer<Row, Reader> {
     fn reply(&mut self) -> Result<Reply<Row>> {
-        self.line.clear();
-        let mut limited = self.reader.by_ref().take(channel::MAX_LINE as u64 + 1);
-        match limited.read_until(b'\n', &mut self.line) {
+        let line = match self.lines.read_from(&mut self.reader) {
             Err(error) if error.kind() == ErrorKind::WouldBlock => bail!("it has gone silent"),
             read => read?,
         };
-        ensure!(self.line.ends_with(b"\n"), "its answer broke off after {} rows", self.rows);
-        serde_json::from_slice(&self.line).context("it may be another version of xtr")
+        let line =
+            line.with_context(|| format!("its answer broke off after {} rows", self.rows))?;
+        channel::decode(line).context("it may be another version of xtr")
     }
 
     fn next_row(&mut self) -> Result<Option<Row>> {
@@ -161,7 +160,7 @@ impl<Row: DeserializeOwned, Reader: BufRead> Answer<Row, Reader> {
     }
 }
 
-impl<Row: DeserializeOwned, Reader: BufRead> Iterator for Answer<Row, Reader> {
+impl<Row: DeserializeOwned, Reader: Read> Iterator for Answer<Row, Reader> {
     type Item = Result<Row>;
 
     fn next(&mut self) -> Option<Result<Row>> {

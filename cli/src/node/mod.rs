@@ -1,16 +1,17 @@
 //! A running node, as a client of its two processes sees it.
 
 mod endpoint;
+mod map_cache;
 
 use std::path::Path;
 
 use anyhow::{Context, Result};
 use serde::Serialize;
-use xtr_model::channel::{Filter, Open, VERSION, View};
+use xtr_model::channel::{Open, VERSION, View};
 use xtr_model::config::Config;
 use xtr_model::views::{
     AgentCounters, AgentStatus, Counters, ForwarderStatus, InstanceRow, InterfaceStatus,
-    LocatorRow, MapCacheRow, PortRow, ServerRow,
+    LocatorRow, PortRow, ServerRow,
 };
 
 pub use endpoint::{Endpoint, if_running};
@@ -70,21 +71,6 @@ impl RunningNode {
     pub fn counters(&self) -> Result<NodeCounters> {
         let packets = self.forwarder.row(View::Counters)?;
         Ok(NodeCounters { packets, control: self.agent.row(View::Counters).ok() })
-    }
-
-    /// Only the agent knows when entries expire; without it the forwarder lists them all.
-    pub fn map_cache(&self, filter: Filter) -> Result<impl Iterator<Item = Result<MapCacheRow>>> {
-        let has_agent = self.agent.row::<AgentStatus>(View::Status).is_ok();
-        let view = if has_agent { View::OwnMappings } else { View::MapCache };
-        // The agent is asked only when its turn comes, so that it never waits for the reader.
-        let resolved = has_agent.then_some(&self.agent).into_iter().flat_map(move |agent| {
-            let (rows, error) = match agent.stream(View::MapCache, filter) {
-                Ok(rows) => (Some(rows), None),
-                Err(error) => (None, Some(Err(error))),
-            };
-            rows.into_iter().flatten().chain(error)
-        });
-        Ok(self.forwarder.stream(view, filter)?.chain(resolved))
     }
 
     /// A process that misses its first question is asked no more, since each may take seconds.

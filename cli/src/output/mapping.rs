@@ -1,12 +1,14 @@
 //! A mapping as a cell of a table.
 
-use xtr_model::{Locator, Mapping};
+use std::fmt::Display;
+
+use xtr_model::Mapping;
 
 use super::{listed, word};
 
 /// Where a mapping sends traffic.
-pub fn destination(mapping: &Mapping) -> String {
-    let locators = listed(mapping.locators.iter().map(Locator::to_string));
+pub fn destination(mapping: &Mapping<impl Display>) -> String {
+    let locators = listed(&mapping.locators);
     match (mapping.action, mapping.mac) {
         (Some(action), _) if mapping.locators.is_empty() => format!("negative: {}", word(action)),
         (Some(action), _) => format!("negative: {}, to PETR {locators}", word(action)),

@@ -6,14 +6,14 @@
 //! | `resolving` | turns misses into mappings, and keeps them fresh |
 //! | `registering` | tells servers and other nodes what is here |
 //! | `reachability` | finds out which locators work |
-//! | `news` | moves and other changes, heard and told |
+//! | `mapping_changes` | moves and other changes, heard and told |
 //! | `servers` | what the first two both keep about a server |
 //!
 //! A file there has one table or task, and the methods of [`Agent`] that work on it. Only the `pub`
 //! ones are for the shell.
 
 mod counters;
-mod news;
+mod mapping_changes;
 mod outbox;
 mod reachability;
 mod registering;
@@ -26,6 +26,7 @@ mod sync;
 mod tests;
 mod views;
 
+use std::collections::BTreeSet;
 use std::io;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
@@ -35,13 +36,13 @@ use rand::rngs::StdRng;
 use xtr_lisp::{Route, Timed};
 use xtr_model::channel::{Command, Event};
 use xtr_model::config::Config;
-use xtr_model::{Eid, Rloc};
+use xtr_model::{Eid, Iid, Rloc};
 use xtr_wire::control::Message;
 
 use counters::Counter;
-use news::changes::Changes;
-use news::mobility::Mobility;
-use news::solicitation::Solicitations;
+use mapping_changes::changes::Changes;
+use mapping_changes::mobility::Mobility;
+use mapping_changes::solicitation::Solicitations;
 use outbox::Outbox;
 pub use outbox::{StreamOrder, Transmit};
 use reachability::hints::Hinting;
@@ -162,7 +163,7 @@ impl Agent {
                 let counter = Counter::ForwarderErrors;
                 self.out.complain(now, counter, format_args!("the forwarder says: {message}"));
             }
-            Event::Unknown => self.out.count(Counter::IgnoredEvent),
+            Event::Ack | Event::Unknown => self.out.count(Counter::IgnoredEvent),
         }
     }
 
@@ -270,6 +271,11 @@ impl Agent {
             .chain(self.registrars.iter().map(Registrar::next_deadline))
             .flatten()
             .min()
+    }
+
+    /// The instances whose events we want, unless we want all.
+    pub fn wanted_instances(&self) -> Option<&BTreeSet<Iid>> {
+        self.settings.wanted.as_ref()
     }
 
     /// The addresses on which the control port should be open.

@@ -47,6 +47,10 @@ impl Agent {
 
         self.set_servers(now, config);
         self.follow_instances(now, &old);
+        let lost = self.database.eids.keys().filter(|eid| self.settings.is_anothers(eid.iid));
+        for eid in lost.copied().collect::<Vec<_>>() {
+            self.handle_eid_down(now, eid);
+        }
         for &eid in old.database.keys() {
             if !self.settings.database.contains_key(&eid) && !self.database.is_here(eid) {
                 self.handle_eid_down(now, eid);
@@ -114,7 +118,7 @@ impl Agent {
             let is_gone = old.has_instance(eid.iid) && !self.settings.has_instance(eid.iid);
             if is_gone {
                 self.requests.cancel(entry.asked);
-                // The forwarder has dropped it with its instance.
+                // The forwarder has dropped it with its instance, or names it in the next replay.
                 self.drop_entry(now, eid);
             } else if leaves_the_fabric(&entry.mapping) && entry.ends_here.is_empty() {
                 let petrs = self.settings.petrs(eid.iid);

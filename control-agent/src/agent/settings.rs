@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use ahash::{AHashMap, AHashSet};
-use xtr_model::config::{Config, Encap, Hints, Probing, ResolverKey, Vrf};
+use xtr_model::config::{Config, Encap, Hints, Instance, Probing, ResolverKey, Vrf};
 use xtr_model::{Eid, EidAddress, Iid, Locator, Mapping};
 use xtr_wire::control::{MacAfi, XtrIdentity};
 
@@ -22,6 +22,9 @@ pub struct Settings {
     pub lisp_sec: bool,
     pub hints: Hints,
     pub probing: Probing,
+    /// The instances that are left to us, unless all are.
+    pub wanted: Option<BTreeSet<Iid>>,
+    /// Only the wanted ones, as in `bridged`.
     pub vrfs: AHashMap<Iid, Vrf>,
     /// Those of our gateways.
     pub subnets: AHashSet<Eid>,
@@ -38,10 +41,18 @@ pub struct Settings {
 impl Settings {
     pub fn new(config: &Config, default_xtr_id: u128) -> Self {
         let bridged = config.segments.iter().filter_map(|segment| segment.bridging.as_ref());
+        let is_ours = |Instance { control, .. }: Instance| match config.mapping {
+            Some(_) => control.lisp,
+            None => !control.channel,
+        };
+        let bridged = bridged.filter(|bridging| is_ours(bridging.instance));
+        let vrfs = config.vrfs.iter().filter(|vrf| is_ours(vrf.instance));
+        let ours = config.instances().filter(|&it| is_ours(it)).map(|instance| instance.iid);
         let alone = Self {
+            wanted: (!config.instances().all(is_ours)).then(|| ours.collect()),
             probing: config.probing,
             ttl_minutes: 1,
-            vrfs: config.vrfs.iter().map(|vrf| (vrf.instance.iid, vrf.clone())).collect(),
+            vrfs: vrfs.map(|vrf| (vrf.instance.iid, vrf.clone())).collect(),
             subnets: (config.segments.iter().filter_map(|segment| segment.routing.as_ref()))
                 .flat_map(|routing| {
                     let iid = config.vrfs[routing.vrf].instance.iid;
@@ -82,6 +93,11 @@ impl Settings {
 
     pub fn has_instance(&self, iid: Iid) -> bool {
         self.vrfs.contains_key(&iid) || self.bridged.contains(&iid)
+    }
+
+    /// Whether the instance's `control` leaves it to another owner.
+    pub fn is_anothers(&self, iid: Iid) -> bool {
+        self.wanted.as_ref().is_some_and(|wanted| !wanted.contains(&iid))
     }
 
     pub fn petrs(&self, iid: Iid) -> Vec<Locator> {

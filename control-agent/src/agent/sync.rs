@@ -35,6 +35,9 @@ impl Agent {
         if self.paths.stands_in_for_static(eid) {
             return;
         }
+        if self.settings.is_anothers(eid.iid) {
+            return self.out.command(Command::Remove(eid));
+        }
         let is_same = self.paths.forwarded(eid, self.cache.entries.get(&eid)) == Some(&mapping);
         match self.cache.entries.get_mut(&eid) {
             Some(entry) => entry.installed |= is_same,

@@ -1,6 +1,6 @@
 //! The connection to the forwarder: events in and commands out, many to a system call.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 use std::task::Context;
@@ -9,7 +9,8 @@ use std::time::{Duration, Instant};
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::net::UnixStream;
 use tracing::{info, warn};
-use xtr_model::channel::{self, MAX_LINE, Open, VERSION};
+use xtr_model::Iid;
+use xtr_model::channel::{self, Hello, Lines};
 
 use super::drain;
 use crate::agent::Agent;
@@ -36,8 +37,9 @@ pub struct Forwarder {
 
 struct Connection {
     stream: UnixStream,
-    /// The start of a line whose end has not come yet.
-    input: Vec<u8>,
+    /// As its hello named them.
+    iids: Option<BTreeSet<Iid>>,
+    input: Lines,
     backlog: VecDeque<u8>,
 }
 
@@ -61,12 +63,15 @@ impl Forwarder {
 
     pub fn receive(&mut self, now: Instant, agent: &mut Agent) {
         match &mut self.connection {
+            Some(connection) if connection.iids.as_ref() != agent.wanted_instances() => {
+                self.close(now, agent, &io::Error::other("our instances have changed"));
+            }
             Some(connection) => {
                 if let Err(error) = connection.read(now, agent) {
                     self.close(now, agent, &error);
                 }
             }
-            None if now >= self.retry => self.connect(now),
+            None if now >= self.retry => self.connect(now, agent),
             None => {}
         }
     }
@@ -82,9 +87,9 @@ impl Forwarder {
         }
     }
 
-    fn connect(&mut self, now: Instant) {
+    fn connect(&mut self, now: Instant, agent: &Agent) {
         self.retry = now + RECONNECT;
-        match Connection::open(&self.path) {
+        match Connection::open(&self.path, agent.wanted_instances().cloned()) {
             Ok(connection) => self.connection = Some(connection),
             Err(error) => {
                 if self.report.take_if(|report| *report <= now).is_some() {
@@ -107,14 +112,15 @@ impl Forwarder {
 }
 
 impl Connection {
-    fn open(path: &Path) -> io::Result<Self> {
+    fn open(path: &Path, iids: Option<BTreeSet<Iid>>) -> io::Result<Self> {
         let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
         socket.set_nonblocking(true)?;
         socket.connect(&SockAddr::unix(path)?)?;
-        let mut hello = Vec::new();
-        channel::encode(&Open::Hello { version: VERSION }, &mut hello);
+        let (mut hello, mut line) = (Hello::default(), Vec::new());
+        hello.iids = iids;
+        channel::encode(&hello, &mut line);
         let stream = UnixStream::from_std(socket.into())?;
-        Ok(Self { stream, input: Vec::new(), backlog: hello.into() })
+        Ok(Self { stream, iids: hello.iids, input: Lines::default(), backlog: line.into() })
     }
 
     fn read(&mut self, now: Instant, agent: &mut Agent) -> io::Result<()> {
@@ -124,17 +130,12 @@ impl Connection {
             Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(()),
             result => result?,
         };
-        self.input.extend_from_slice(&chunk[..length]);
-        let whole = self.input.iter().rposition(|&byte| byte == b'\n').map_or(0, |end| end + 1);
-        for line in self.input[..whole].split_inclusive(|&byte| byte == b'\n') {
-            match serde_json::from_slice(line) {
+        self.input.push(&chunk[..length]);
+        while let Some(line) = self.input.pop().map_err(io::Error::other)? {
+            match channel::decode(line) {
                 Ok(event) => agent.handle_event(now, event),
                 Err(error) => agent.handle_unreadable(now, &error),
             }
-        }
-        self.input.drain(..whole);
-        if self.input.len() > MAX_LINE {
-            return Err(io::Error::other("it sent a line that is too long"));
         }
         Ok(())
     }

@@ -11,12 +11,12 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, bail};
 use serde::Serialize;
 use socket2::{Domain, SockAddr, Socket, Type};
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::Semaphore;
 use tokio::task::{spawn_blocking, spawn_local, yield_now};
 use tokio::time::{sleep, timeout};
-use xtr_model::channel::{self, Filter, MAX_LINE, Open, Reply, VERSION, View, agent_socket};
+use xtr_model::channel::{self, Filter, Lines, Open, Reply, VERSION, View, agent_socket};
 
 use super::Shared;
 use crate::agent::Agent;
@@ -91,10 +91,7 @@ struct Client {
 
 impl Client {
     async fn answer(mut self) -> io::Result<()> {
-        let mut line = Vec::new();
-        let mut reader = BufReader::new((&mut self.stream).take(MAX_LINE as u64));
-        timeout(PATIENCE, reader.read_until(b'\n', &mut line)).await??;
-        let outcome = match serde_json::from_slice(&line) {
+        let outcome = match timeout(PATIENCE, self.request()).await?? {
             Ok(Open::Query { version: VERSION, view, filter }) => {
                 return self.show(view, filter).await;
             }
@@ -117,6 +114,21 @@ impl Client {
         };
         self.write([outcome.map_or_else(Reply::<()>::Error, |count| Reply::End(count as u64))])
             .await
+    }
+
+    async fn request(&mut self) -> io::Result<Result<Open, String>> {
+        let (mut lines, mut chunk, mut has_ended) = (Lines::default(), [0; 1024], false);
+        loop {
+            match lines.pop() {
+                Ok(Some(line)) => return Ok(channel::decode(line).map_err(|it| it.to_string())),
+                Ok(None) if has_ended => return Ok(Err("it is empty".to_owned())),
+                Ok(None) => {}
+                Err(error) => return Ok(Err(error.to_string())),
+            }
+            let length = self.stream.read(&mut chunk).await?;
+            has_ended = length == 0;
+            lines.push(if has_ended { b"\n" } else { &chunk[..length] });
+        }
     }
 
     async fn show(&mut self, view: View, filter: Filter) -> io::Result<()> {

@@ -1,6 +1,19 @@
-//! Starts the forwarder on the configured interfaces.
+//! The forwarder as a process: its start, and the shell of its control thread. All of that thread's
+//! I/O is here, and what it decides is in [`crate::control`].
 
+mod connections;
+mod device_setup;
+mod event_loop;
+mod kernel_interfaces;
+mod kernel_tables;
+mod multicast_groups;
+mod reload;
 mod run_dir;
+mod state_file;
+mod system;
+mod task;
+mod tunnel_sockets;
+mod workers;
 
 use std::fs::{self, DirBuilder};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
@@ -14,16 +27,24 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::unistd::geteuid;
 use xtr_model::config::Config;
 
+use self::event_loop::EventLoop;
+pub use self::reload::ConfigSource;
 use self::run_dir::RunDir;
 pub use self::run_dir::find_user;
-use crate::io::device::{Devices, Setup};
-use crate::io::interface::Attached;
+use self::system::{System, check_rlocs};
 use crate::io::link_store::Manager;
 use crate::io::netlink::{Monitor, Netlink};
 use crate::io::{cpus, kernel, offloads, privileges};
-use crate::keeper::{ConfigSource, Crew, Keeper, Start, Underlay, check_rlocs};
 use crate::memory;
 use crate::tables::TableWriter;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Start {
+    /// An interface or an RLOC that cannot be used is a mistake, and ends the process.
+    Fresh,
+    /// This configuration was running a moment ago. What is missing now is waited for.
+    Again,
+}
 
 /// Forwards until SIGTERM or SIGINT, then leaves the interfaces as they were. SIGHUP reloads from
 /// `source`.
@@ -49,8 +70,7 @@ pub fn run_under(
     kernel::check()?;
     privileges::check()?;
     check_cpus(&config)?;
-    let writer = TableWriter::new(&config).context("cannot load the static mappings")?;
-    let tables = writer.tables().clone();
+    let tables = TableWriter::new(&config).context("cannot load the static mappings")?;
     // Opened first, so that no change falls between a query and its notification.
     let monitor = Monitor::open().context("cannot follow the kernel's routes")?;
     let mut netlink = Netlink::open().context("cannot open a netlink socket")?;
@@ -61,27 +81,11 @@ pub fn run_under(
     let listener = run_dir.listen()?;
     reduce_privileges(&config)?;
 
-    let configured = tables.topology.interfaces.iter().enumerate();
-    let interfaces =
-        configured.map(|(index, it)| Attached::configured(index, it, config.workers.cpus.len()));
-    let devices = Devices::new(Setup::new(&config, manager)?);
-    let mut underlay = Underlay::new(netlink, monitor, interfaces.collect(), devices)?;
-    let workers = Crew::start(&config.workers, &tables, &underlay.devices)?;
+    let mut system = System::new(&config, tables.topology(), (netlink, monitor), manager)?;
     if start == Start::Fresh {
-        check_interfaces(&mut underlay, &workers)?;
+        system.check()?;
     }
-    drop(tables);
-    Keeper::new(config, source, writer, underlay, workers, listener, signals)?.run(start)
-}
-
-/// Finds all that can be found before any NIC is touched.
-fn check_interfaces(underlay: &mut Underlay, workers: &Crew) -> Result<()> {
-    underlay.interfaces.iter().try_for_each(Attached::check)?;
-    for (before, device) in underlay.devices.all.values_mut().enumerate() {
-        let checked = device.check().and_then(|()| workers.check_memlock(before + 1));
-        checked.context(device.wanted.blame())?;
-    }
-    Ok(())
+    EventLoop::new(config, source, tables, system, listener, signals)?.run(start)
 }
 
 /// Restores the NICs' settings after a forwarder that could not, unless another is using `run_dir`.
@@ -106,7 +110,7 @@ fn check_cpus(config: &Config) -> Result<()> {
     Ok(())
 }
 
-/// Does what needs more than the keeper will have, and then gives that up.
+/// Does what needs more than the control thread will have, and then gives that up.
 fn reduce_privileges(config: &Config) -> Result<()> {
     // If this is refused and the limit does bite, registering the packet memory says so.
     let _ = setrlimit(Resource::RLIMIT_MEMLOCK, RLIM_INFINITY, RLIM_INFINITY);

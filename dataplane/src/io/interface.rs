@@ -56,10 +56,9 @@ impl Attached {
         }
     }
 
-    /// The topology's interface with this index.
-    pub fn configured(index: usize, wanted: &Interface, workers: usize) -> Self {
+    pub fn configured(wanted: &Interface, workers: usize) -> Self {
         let role = if wanted.is_underlay { Role::Underlay } else { Role::Tenant };
-        Self::new(InterfaceId(index as u16), &wanted.name, role, workers)
+        Self::new(wanted.id, &wanted.name, role, workers)
     }
 
     /// Whether it has sockets. A bond without members needs none.
@@ -189,7 +188,7 @@ impl Attached {
                 stack.top.mtu
             );
         }
-        if stack.hides_tags() && !topology.interface(self.id).tagged.is_empty() {
+        if stack.hides_tags() && !topology[self.id].tagged.is_empty() {
             warn!(
                 "{name} hides VLAN tags from XDP, so all its frames look untagged; name a VLAN device as the port of each VLAN"
             );
@@ -201,7 +200,7 @@ impl Attached {
                 device.name()
             );
         }
-        for device in veths().filter(|_| !topology.interface(self.id).tagged.is_empty()) {
+        for device in veths().filter(|_| !topology[self.id].tagged.is_empty()) {
             warn!(
                 "{} is a virtual trunk: its peer must put VLAN tags in the frame (`ethtool -K PEER txvlan off`)",
                 device.name()

@@ -1,5 +1,5 @@
 //! Keeps the XDP links while the forwarder restarts, since many NICs reset when a program comes or
-//! goes. The keeper of the links is systemd, or else `xtr run`.
+//! goes. They are held by systemd, or else by `xtr run`.
 //!
 //! Both are told in the words of `sd_notify`. `xtr run` is reached by a socket that is the
 //! forwarder's standard input, on which it first hands back what it has.
@@ -181,14 +181,14 @@ impl LinkStore {
 }
 
 fn listen(socket: &Socket, links: &mut BTreeMap<String, OwnedFd>, kill: impl Fn()) {
-    let mut patience: Option<Duration> = None;
+    let mut timeout: Option<Duration> = None;
     loop {
         let (message, link) = match receive(socket) {
             Ok((message, _)) if message.is_empty() => return,
             Ok(received) => received,
             Err(Errno::EAGAIN) => {
-                patience = patience.map(|left| left.saturating_sub(SLICE));
-                if patience.take_if(|left| left.is_zero()).is_some() {
+                timeout = timeout.map(|left| left.saturating_sub(SLICE));
+                if timeout.take_if(|left| left.is_zero()).is_some() {
                     kill();
                 }
                 continue;
@@ -204,7 +204,7 @@ fn listen(socket: &Socket, links: &mut BTreeMap<String, OwnedFd>, kill: impl Fn(
             }
             (Some(name), _) => drop(links.remove(name)),
             (None, _) => {
-                patience = value("WATCHDOG_USEC=")
+                timeout = value("WATCHDOG_USEC=")
                     .and_then(|it| it.parse().ok())
                     .map(Duration::from_micros);
             }

@@ -21,7 +21,7 @@ pub fn check() -> Result<()> {
     Ok(())
 }
 
-/// Gives up, for good, all that the keeper does not need. Call it before any thread is made.
+/// Gives up, for good, all that the control thread does not need. Call it before any thread is made.
 pub fn reduce(also_needed: impl IntoIterator<Item = Capability>) -> Result<()> {
     let held = caps::read(None, CapSet::Effective)?;
     let mut kept: CapsHashSet = NEEDED.into_iter().chain(also_needed).collect();

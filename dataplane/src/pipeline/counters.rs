@@ -6,7 +6,7 @@ use xtr_model::config::{Config, Policy};
 use zerocopy::FromZeros;
 
 use super::DropReason;
-use crate::tables::TableId;
+use crate::tables::{Cause, TableId};
 
 #[derive(FromZeros)]
 pub struct Counter(AtomicU64);
@@ -38,8 +38,8 @@ pub struct Counters {
     pub consumed: Counter,
     pub held: Counter,
     pub answered: Counter,
-    /// Of a worker's loop. It shows that the worker lives.
-    pub turns: Counter,
+    /// Of the thread's loop. It shows that the thread lives.
+    pub iterations: Counter,
     /// Free buffers in this thread's cache, and those lent to its sockets in each direction.
     pub buffers_cached: Counter,
     pub buffers_receiving: Counter,
@@ -49,6 +49,7 @@ pub struct Counters {
     decapsulated: [Counter; Config::MAX_INSTANCES],
     drops: [Counter; DropReason::ALL.len()],
     rule_hits: [Counter; Policy::MAX_RULES + 1],
+    slow_path: [Counter; Cause::ALL.len()],
 }
 
 impl Counters {
@@ -65,6 +66,15 @@ impl Counters {
     #[inline(always)]
     pub fn drops(&self, reason: DropReason) -> &Counter {
         &self.drops[reason as usize]
+    }
+
+    /// Counts a packet that has done its job here, or could not.
+    pub fn count_ended(&self, outcome: Result<(), DropReason>) {
+        outcome.map_or_else(|reason| self.drops(reason), |()| &self.consumed).add(1);
+    }
+
+    pub fn slow_path(&self, cause: Cause) -> &Counter {
+        &self.slow_path[cause as usize]
     }
 
     /// The index after the last rule is the default.

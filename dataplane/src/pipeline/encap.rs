@@ -1,17 +1,17 @@
-//! The last step: puts on the headers of the way out, in the packet's headroom.
+//! Puts on the headers of the way out, in the packet's headroom.
 
 use std::mem::offset_of;
 
 use xtr_model::MacAddr;
 use xtr_wire::ethernet::{EthernetHeader, VlanTag, ether_type, innermost};
-use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header, protocol};
+use xtr_wire::ip::{DEFAULT_TTL, IpHeader, Ipv4Header, Ipv6Header, protocol};
 use xtr_wire::tunnel::{self, GroupTag, Payload, RoutedVxlanHeaders, TunnelHeader, VxlanHeaders};
 use xtr_wire::udp::UdpHeader;
 use xtr_wire::{Header, checksum};
 use zerocopy::IntoBytes;
 
-use super::{DropReason, Packet, Step, Verdict};
-use crate::tables::{OuterIp, Port, Topology, Tunnel, VxlanTemplate};
+use super::{DropReason, Packet, Verdict};
+use crate::tables::{OuterIp, Port, Topology, Tunnel, VxlanRewrite};
 
 /// The longest outer headers: IPv6, and routed VXLAN's inner Ethernet header.
 pub const MAX_OVERHEAD: usize =
@@ -31,6 +31,27 @@ pub struct Outer {
     pub flow_hash: u32,
     pub ttl: u8,
     pub class: u8,
+}
+
+impl Outer {
+    /// For a bridged frame. That is no router hop, so the inner TTL plays no part.
+    pub fn of_frame(frame: &[u8], tag: GroupTag) -> Self {
+        fn of_ip<Ip: IpHeader>(bytes: &[u8]) -> Option<(u32, u8)> {
+            Ip::parse(bytes).map(|(ip, packet)| (ip_flow_hash(ip, packet), ip.traffic_class()))
+        }
+        let (flow_hash, class) =
+            EthernetHeader::split(frame).map_or((0, 0), |(ethernet, payload)| {
+                let of_ip = match ethernet.ether_type.get() {
+                    ether_type::IPV4 => of_ip::<Ipv4Header>(payload),
+                    ether_type::IPV6 => of_ip::<Ipv6Header>(payload),
+                    _ => None,
+                };
+                of_ip.unwrap_or_else(|| {
+                    (flow_hash(ethernet.source.to_bits(), ethernet.destination.to_bits()), 0)
+                })
+            });
+        Self { payload: Payload::Ethernet, tag, flow_hash, ttl: DEFAULT_TTL, class }
+    }
 }
 
 /// The same for all packets of a flow, on every worker and after a restart.
@@ -113,19 +134,19 @@ pub fn write_outer_headers(bytes: &mut [u8], tunnel: &Tunnel, outer: Outer, len:
 
 /// As [`write_outer_headers`], for the commonest kind of tunnel.
 #[inline(always)]
-pub fn write_vxlan(head: &mut Head, template: &VxlanTemplate, outer: Outer, len: usize) -> usize {
+pub fn write_vxlan(head: &mut Head, rewrite: &VxlanRewrite, outer: Outer, len: usize) -> usize {
     let (headers, overhead) = if outer.payload == Payload::Ethernet {
-        (put(head, &template.headers).1, size_of::<VxlanHeaders>())
+        (put(head, &rewrite.headers).1, size_of::<VxlanHeaders>())
     } else {
         let (_, routed) = last::<RoutedVxlanHeaders>(head);
-        routed.as_mut_bytes()[..template.routed().len()].copy_from_slice(template.routed());
+        routed.as_mut_bytes()[..rewrite.routed().len()].copy_from_slice(rewrite.routed());
         routed.inner_ethernet.ether_type = carried(outer.payload).into();
         (&mut routed.outer, size_of::<RoutedVxlanHeaders>())
     };
     let udp_len = overhead - EthernetHeader::LEN - Ipv4Header::LEN + len;
     fill_udp(&mut headers.udp, udp_len, outer.flow_hash);
-    headers.ip.fill_from(&template.headers.ip, udp_len, outer.ttl, outer.class);
-    headers.vxlan.fill_from(&template.headers.vxlan, outer.tag.group);
+    headers.ip.fill_from(&rewrite.headers.ip, udp_len, outer.ttl, outer.class);
+    headers.vxlan.fill_from(&rewrite.headers.vxlan, outer.tag.group);
     overhead
 }
 
@@ -172,13 +193,13 @@ fn write_underlay(head: &mut [u8], tunnel: &Tunnel, outer: Outer, len: usize) ->
     let (head, udp) = put(head, &tunnel.udp);
     fill_udp(udp, udp_len, outer.flow_hash);
     match &tunnel.ip {
-        OuterIp::V4(template) => {
-            let (head, ip) = put(head, template);
-            ip.fill_from(template, udp_len, outer.ttl, outer.class);
+        OuterIp::V4(prebuilt) => {
+            let (head, ip) = put(head, prebuilt);
+            ip.fill_from(prebuilt, udp_len, outer.ttl, outer.class);
             MAX_OVERHEAD - put(head, &tunnel.ethernet).0.len()
         }
-        OuterIp::V6(template) => {
-            let (head, ip) = put(head, template);
+        OuterIp::V6(prebuilt) => {
+            let (head, ip) = put(head, prebuilt);
             ip.fill(udp_len, outer.ttl, outer.class, outer.flow_hash);
             MAX_OVERHEAD - put(head, &tunnel.ethernet).0.len()
         }
@@ -257,8 +278,12 @@ pub fn send_payload(
 }
 
 /// Sends the packet, a whole frame, out of a tenant port.
-pub fn send_frame(topology: &Topology, packet: &mut Packet<'_>, port: &Port) -> Step<Verdict> {
-    let interface = topology.interface(port.interface);
+pub fn send_frame(
+    topology: &Topology,
+    packet: &mut Packet<'_>,
+    port: &Port,
+) -> Result<Verdict, DropReason> {
+    let interface = &topology[port.interface];
     let (&ethernet, payload) =
         EthernetHeader::split(packet.bytes()).ok_or(DropReason::Malformed)?;
     let (len, is_tagged) = (payload.len(), ether_type::is_tag(ethernet.ether_type.get()));
@@ -267,11 +292,11 @@ pub fn send_frame(topology: &Topology, packet: &mut Packet<'_>, port: &Port) -> 
         > topology.mtu(port.interface)
             + if is_tagged && port.vlan.is_none() { VlanTag::LEN } else { 0 }
     {
-        return Err(DropReason::TooBig.into());
+        return Err(DropReason::TooBig);
     }
     if is_tagged && port.vlan.is_none() && !interface.tagged.is_empty() {
         // On a trunk the payload's tag would carry the frame into another segment.
-        return Err(DropReason::NestedVlan.into());
+        return Err(DropReason::NestedVlan);
     }
     packet.set_span(packet.start() + EthernetHeader::LEN, len);
     Ok(send_payload(packet, port, ethernet.destination, ethernet.source, ethernet.ether_type.get()))

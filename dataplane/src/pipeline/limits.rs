@@ -1,9 +1,13 @@
 //! Rate limits on what a packet can make the node do. All workers share them.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use xtr_model::config::Config;
 use zerocopy::FromZeros;
+
+use crate::tables::PortId;
 
 /// ARP, ND and echo replies and relayed DHCP messages a second, for each port and for the fabric.
 pub const ANSWERS_PER_SECOND: u32 = 20_000;
@@ -29,9 +33,25 @@ impl RateLimit {
     }
 }
 
-#[derive(Default)]
+#[derive(FromZeros)]
 pub struct SourceLimits {
     pub floods: RateLimit,
     pub answers: RateLimit,
     pub errors: RateLimit,
+}
+
+/// For each port, then for the fabric.
+#[derive(Clone)]
+#[expect(clippy::redundant_allocation, reason = "only a box is zeroed without touching its pages")]
+pub struct PortLimits(Arc<Box<[SourceLimits; Config::MAX_PORTS + 1]>>);
+
+impl PortLimits {
+    pub fn new() -> Self {
+        Self(Arc::new(FromZeros::new_box_zeroed().expect("zeroed memory is only reserved")))
+    }
+
+    /// `None` stands for the fabric.
+    pub fn of(&self, port: Option<PortId>) -> &SourceLimits {
+        &self.0[port.map_or(Config::MAX_PORTS, PortId::index)]
+    }
 }

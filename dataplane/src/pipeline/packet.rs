@@ -63,6 +63,15 @@ pub(crate) struct Flood {
     pub tag: GroupTag,
 }
 
+/// Where the copies and fragments of a packet come from and go to.
+pub(crate) trait Copies<'m> {
+    /// A buffer with room for a frame of `len` bytes after the headroom.
+    fn buffer(&mut self, len: usize) -> Option<&'m mut [u8]>;
+
+    /// The verdict is to send, to fragment or to drop.
+    fn dispose(&mut self, copy: Packet<'m>, verdict: Verdict);
+}
+
 impl<'m> Packet<'m> {
     /// A frame of `len` bytes that arrived on `interface` and lies [`HEADROOM`] into `buffer`.
     #[inline(always)]

@@ -3,17 +3,12 @@
 //! A packet that may be fragmented is finished as if it fitted. Its fragments are then copies, each
 //! with the same headers in front, so that all take one path and policy sees the packet once.
 
-use xtr_model::MacAddr;
 use xtr_wire::ethernet::{EthernetHeader, VlanTag, ether_type, innermost};
-use xtr_wire::icmp::IcmpError;
 use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header, fragments};
-use xtr_wire::tunnel::Payload;
 use xtr_wire::{Header, tcp};
 
-use super::gateway::MAX_TAGS_LEN;
-use super::job::Job;
-use super::{Copies, Counters, DropReason, Packet, Pass, Step, Verdict, encap};
-use crate::tables::{InterfaceId, Lookup, Target};
+use super::{Copies, Counters, DropReason, Packet, Verdict, encap};
+use crate::tables::InterfaceId;
 
 /// An IPv4 packet that must be cut. It ends its frame, whatever is put in front of it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,7 +19,7 @@ pub struct Oversize {
 
 impl Oversize {
     /// `None` if the frame fits `room`, and an error if it can neither fit nor be cut.
-    pub(super) fn of_frame(frame: &[u8], room: usize) -> Step<Option<Self>> {
+    pub(super) fn of_frame(frame: &[u8], room: usize) -> Result<Option<Self>, DropReason> {
         if frame.len() <= room {
             return Ok(None);
         }
@@ -35,14 +30,18 @@ impl Oversize {
                 let mtu = room.saturating_sub(at) as u16;
                 Ok(Some(Self { len: (frame.len() - at) as u16, mtu }))
             }
-            _ => Err(DropReason::TooBig.into()),
+            _ => Err(DropReason::TooBig),
         }
     }
 
     /// As [`Self::of_frame`], for a bare IP packet of `len` bytes.
-    pub(super) fn of_packet(ip: &impl IpHeader, len: usize, mtu: usize) -> Step<Option<Self>> {
+    pub(super) fn of_packet(
+        ip: &impl IpHeader,
+        len: usize,
+        mtu: usize,
+    ) -> Result<Option<Self>, DropReason> {
         if len > mtu && ip.dont_fragment() {
-            return Err(DropReason::TooBig.into());
+            return Err(DropReason::TooBig);
         }
         Ok((len > mtu).then_some(Self { len: len as u16, mtu: mtu as u16 }))
     }
@@ -93,56 +92,5 @@ pub(super) fn clamp_mss(carried: u16, packet: &mut [u8], mtu: usize) {
         ether_type::IPV4 => tcp::clamp_mss::<Ipv4Header>(packet, mtu),
         ether_type::IPV6 => tcp::clamp_mss::<Ipv6Header>(packet, mtu),
         _ => {}
-    }
-}
-
-impl Pass<'_> {
-    /// Readies a bare IP packet for a way out with this MTU. It must fit, or have DF clear.
-    pub(super) fn fit_packet<Ip: IpHeader>(&mut self, packet: &mut Packet<'_>, mtu: usize) {
-        if self.view.topology.underlay.mss_clamp {
-            tcp::clamp_mss::<Ip>(packet.bytes_mut(), mtu);
-        }
-        self.oversize =
-            (packet.len() > mtu).then(|| Oversize { len: packet.len() as u16, mtu: mtu as u16 });
-    }
-
-    /// Readies a bridged frame for a tunnel, or tells its sender how much fits, so that TCP adapts.
-    pub(super) fn fit_frame(&mut self, packet: &mut Packet<'_>, job: &Job, room: usize) -> Step {
-        let (carried, at) = innermost(job.inner(packet)).ok_or(DropReason::Malformed)?;
-        let (ip_job, mtu) = (job.after(at), room.saturating_sub(at));
-        if self.view.topology.underlay.mss_clamp {
-            clamp_mss(carried, ip_job.inner_mut(packet), mtu);
-        }
-        let error = IcmpError::TooBig { mtu: mtu as u16 };
-        match (Oversize::of_frame(job.inner(packet), room), job.port().map(|_| carried)) {
-            (Ok(oversize), _) => self.oversize = oversize,
-            _ if at > EthernetHeader::LEN + MAX_TAGS_LEN => return Err(DropReason::TooBig.into()),
-            (_, Some(ether_type::IPV4)) => {
-                return Err(self.refuse::<Ipv4Header>(packet, &ip_job, error)?);
-            }
-            (_, Some(ether_type::IPV6)) => {
-                return Err(self.refuse::<Ipv6Header>(packet, &ip_job, error)?);
-            }
-            (Err(verdict), _) => return Err(verdict),
-        }
-        Ok(())
-    }
-
-    /// As [`Self::fit_frame`], for unknown unicast from a port: without learning, all TCP is that.
-    pub(super) fn fit_flood(&mut self, packet: &mut Packet<'_>, job: &Job) -> Step {
-        let is_unicast = EthernetHeader::split(job.inner(packet))
-            .is_some_and(|(ethernet, _)| !ethernet.destination.is_group());
-        if is_unicast
-            && let Some(Target::Replicate(tunnels)) =
-                self.view.target(MacAddr::BROADCAST.entry(&self.view, job.table).route)
-            && let Some(room) =
-                tunnels.iter().map(|tunnel| encap::room(tunnel, Payload::Ethernet, job.tag)).min()
-            // With no answer to send, the frame still goes wherever it fits.
-            && let Err(answer) = self.fit_frame(packet, job, room)
-&& !matches!(answer, Verdict::Drop(DropReason::TooBig | DropReason::Malformed))
-        {
-            return Err(answer);
-        }
-        Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! Every way that a packet's pass through the pipeline can end.
+//! Every way that a packet's trip through the pipeline can end.
 
 use xtr_wire::tunnel::TunnelError;
 
@@ -19,7 +19,7 @@ pub enum Verdict {
     Consumed,
     /// Try again when the tables change.
     Hold {
-        patience: Patience,
+        patience: HoldTime,
         key: HoldKey,
     },
     /// Pass it to [`super::Pipeline::flood`].
@@ -35,8 +35,9 @@ pub struct HoldKey {
     pub(crate) sender: Sender,
 }
 
+/// How long a packet is held for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Patience {
+pub enum HoldTime {
     /// Giving up means dropping it.
     Long,
     /// Giving up means flooding it.
@@ -118,11 +119,17 @@ impl From<DropReason> for Verdict {
     }
 }
 
+impl From<TunnelError> for DropReason {
+    fn from(error: TunnelError) -> Self {
+        match error {
+            TunnelError::Truncated | TunnelError::MissingVni => Self::Malformed,
+            TunnelError::Unsupported => Self::Unsupported,
+        }
+    }
+}
+
 impl From<TunnelError> for Verdict {
     fn from(error: TunnelError) -> Self {
-        Self::Drop(match error {
-            TunnelError::Truncated | TunnelError::MissingVni => DropReason::Malformed,
-            TunnelError::Unsupported => DropReason::Unsupported,
-        })
+        Self::Drop(error.into())
     }
 }

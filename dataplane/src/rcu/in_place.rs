@@ -77,7 +77,7 @@ impl<T: FromZeros + Copy> InPlaceWriter<T> {
     pub fn set(&mut self, index: usize, value: Option<T>) {
         let line = &self.lines[index];
         if line.is_present.load(Ordering::Relaxed) {
-            line.is_present.store(false, Ordering::Release);
+            line.is_present.store(false, Ordering::Relaxed);
             self.withdrawn.defer(index);
             self.waiting.insert(index, value);
         } else if let Some(waiting) = self.waiting.get_mut(&index) {

@@ -42,9 +42,9 @@ impl Reader {
     pub fn pin(&mut self) -> Guard<'_> {
         // Release, because a writer may see this store without ever having seen the `IDLE` before
         // it, and then frees what the previous batch read.
-        self.began.store(EPOCH.load(Ordering::Acquire), Ordering::Release);
+        self.began.store(EPOCH.load(Ordering::Relaxed), Ordering::Release);
         // Pairs with the fence in `oldest_reader`: either the writer sees this reader, or this
-        // reader sees what the writer unlinked.
+        // reader sees what the writer unlinked. It also acquires the epoch that was just read.
         fence(Ordering::SeqCst);
         Guard(self)
     }

@@ -3,16 +3,18 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
+use xtr_model::config::Config;
 use xtr_model::{EidAddress, MacAddr};
 
 use super::exact::Key;
 use super::prefixes::{Prefix, VALUE_BITS};
 use super::topology::TableId;
-use super::{MAX_HOSTS, MAX_TARGETS, View};
+use super::{MAX_HOSTS, MAX_NEXT_HOP_GROUPS, View};
 
 /// Set in either half of an [`Entry`]: its next packet is reported to the writer.
 const WATCHED: u32 = 1 << (VALUE_BITS - 1);
-const _: () = assert!(MAX_TARGETS <= WATCHED as usize && MAX_HOSTS < Local::AWAY.0 as usize);
+const _: () =
+    assert!(MAX_NEXT_HOP_GROUPS <= WATCHED as usize && MAX_HOSTS < Local::AWAY.0 as usize);
 
 /// What is known of one address. One lookup serves as both FIB and map-cache, and since each has
 /// its own half, a local host wins over a mapping in whichever order the two arrive.
@@ -47,7 +49,7 @@ impl Local {
     pub const AWAY: Self = Self(WATCHED - 2);
 }
 
-/// The index of a target.
+/// The index of a next-hop group.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Route(pub(super) u32);
 
@@ -103,6 +105,10 @@ impl From<Address> for EidAddress {
 }
 
 impl Address {
+    pub fn ip(self) -> Option<IpAddr> {
+        if let Self::Ip(address) = self { Some(address) } else { None }
+    }
+
     /// The address of a host route or MAC, or else the shorter prefix.
     pub fn of(eid: EidAddress) -> Result<Self, IpNet> {
         match eid {
@@ -171,13 +177,21 @@ pub(super) fn trie_key(table: TableId, address: IpAddr) -> (usize, u128) {
     }
 }
 
+/// Routes to outside routers have tries of their own, after those of all mappings.
+pub(super) fn outside_trie_key(table: TableId, address: IpAddr) -> (usize, u128) {
+    let (root, bits) = trie_key(table, address);
+    (root + FIRST_OUTSIDE_ROOT, bits)
+}
+
+pub(super) const FIRST_OUTSIDE_ROOT: usize = 2 * Config::MAX_INSTANCES;
+
 pub(super) fn from_trie_key(root: usize, Prefix { bits, len }: Prefix) -> (TableId, IpNet) {
     let address: IpAddr = if root.is_multiple_of(2) {
         Ipv4Addr::from_bits((bits >> 96) as u32).into()
     } else {
         Ipv6Addr::from_bits(bits).into()
     };
-    (TableId((root / 2) as u16), IpNet::new_assert(address, len))
+    (TableId((root % FIRST_OUTSIDE_ROOT / 2) as u16), IpNet::new_assert(address, len))
 }
 
 /// An address whose kind is known at compile time.

@@ -33,7 +33,7 @@ impl<const WORDS: usize> Slot<WORDS> {
     fn holds(&self, key: Key<WORDS>) -> Option<bool> {
         let first = self.key[0].load(Ordering::Acquire);
         if first == key[0] {
-            // On a cold path an iterator stays a call, which costs a lane its registers.
+            // On a cold path an iterator stays a call, which costs the fast path its registers.
             const { assert!(WORDS <= 3) };
             return Some(self.agrees(&key, 1) && self.agrees(&key, 2));
         }

@@ -20,7 +20,8 @@ pub struct Flows {
     routes: Shards<Route>,
     /// How many routes have each destination and source length, longest first.
     lengths: BTreeMap<Reverse<(u8, u8)>, usize>,
-    unicast_count: usize,
+    /// How many unicast routes each table has.
+    unicast: AHashMap<TableId, usize>,
     receivers: Shards<Arc<[PortId]>>,
 }
 
@@ -97,8 +98,8 @@ impl Flows {
         any.iter().chain(exact.iter().filter(move |port| any.binary_search(port).is_err())).copied()
     }
 
-    pub fn has_unicast(&self) -> bool {
-        self.unicast_count > 0
+    pub(super) fn has_unicast(&self, table: TableId) -> bool {
+        self.unicast.contains_key(&table)
     }
 
     pub(super) fn is_full(&self) -> bool {
@@ -123,7 +124,10 @@ impl Flows {
             count => self.lengths.insert(lengths, count),
         };
         if !flow.is_multicast() {
-            self.unicast_count = adjust(self.unicast_count);
+            match adjust(self.unicast.get(&table).copied().unwrap_or(0)) {
+                0 => self.unicast.remove(&table),
+                count => self.unicast.insert(table, count),
+            };
         }
     }
 

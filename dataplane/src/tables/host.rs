@@ -1,14 +1,14 @@
 //! A local IP host, station or binding, as the workers see it.
 
-use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use xtr_model::{MacAddr, Sgt};
 use zerocopy::FromZeros;
 
-use super::{InterfaceId, Port, PortId};
+use super::{InterfaceId, Port, PortId, TableId};
 
 /// Hosts lie in one array, half a cache line each, so that reaching one takes a single load. One is
-/// written before any entry names it, and not again until every reader has let go of it.
+/// written before any entry names it. Its whereabouts stay until every reader has let go of it.
 #[derive(FromZeros)]
 #[repr(C, align(32))]
 pub struct Host {
@@ -22,6 +22,8 @@ pub struct Host {
     /// 0 where the port is untagged.
     vlan: AtomicU16,
     sgt: AtomicU16,
+    /// Whether it is in a VRF's table, and not in a segment's.
+    is_routed: AtomicBool,
 }
 
 const PORT_SHIFT: u32 = 48;
@@ -32,7 +34,8 @@ fn whereabouts(port: PortId, mac: MacAddr) -> u64 {
 }
 
 impl Host {
-    pub(super) fn set(&self, port: &Port, mac: MacAddr, sgt: Sgt) {
+    pub(super) fn set(&self, port: &Port, table: TableId, mac: MacAddr, sgt: Sgt) {
+        self.is_routed.store(port.vrf == Some(table), Relaxed);
         self.whereabouts.store(whereabouts(port.id, mac), Relaxed);
         let own_mac = port.own_mac.to_bits();
         self.addresses.store(mac.to_bits() | own_mac << 48, Relaxed);
@@ -40,6 +43,15 @@ impl Host {
         self.interface.store(port.interface.0, Relaxed);
         self.vlan.store(port.vlan.unwrap_or(0), Relaxed);
         self.sgt.store(sgt.0, Relaxed);
+    }
+
+    /// Whether it has this port's gateway MAC, and this group.
+    pub(super) fn is_as_set(&self, port: &Port, sgt: Sgt) -> bool {
+        self.addresses()[6..] == port.own_mac.0 && self.sgt() == sgt
+    }
+
+    pub(super) fn is_routed(&self) -> bool {
+        self.is_routed.load(Relaxed)
     }
 
     #[inline(always)]

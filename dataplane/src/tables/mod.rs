@@ -1,22 +1,20 @@
-//! The forwarding tables. Workers read them through a [`View`], with no lock; one [`TableWriter`]
-//! changes them.
+//! The forwarding tables. Workers read the FIB through a [`View`], with no lock. One
+//! [`TableWriter`] keeps the RIB, and is all that changes the FIB.
 
-mod choice;
 mod entry;
 mod exact;
 mod flows;
 mod groups;
 mod host;
 mod ids;
+mod needs;
+mod next_hops;
 mod prefixes;
+mod rib;
 mod rounds;
 mod rules;
-mod segment;
 mod selection;
 mod senders;
-mod target;
-mod target_writer;
-mod template;
 #[cfg(test)]
 mod tests;
 mod topology;
@@ -27,24 +25,24 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering, fence};
 
 use crossbeam_utils::CachePadded;
 use xtr_model::MacAddr;
+use xtr_model::config::Config;
 use xtr_wire::ethernet::EthernetHeader;
 
-pub(crate) use choice::SiteStatus;
 pub(crate) use entry::{Address, Entry, Local, Lookup, Route};
 pub(crate) use flows::{Flows, MAX_FLOWS};
-pub(crate) use groups::RemoteGroup;
 pub(crate) use host::Host;
+pub use needs::Cause;
+pub(crate) use needs::{Needs, Way};
+pub(crate) use next_hops::{Feed, NextHopGroup, OuterIp, SiteStatus, Tunnel, VxlanRewrite};
+pub use next_hops::{NextHop, Reachability};
 pub(crate) use prefixes::Walks;
+pub(crate) use rib::OwnerId;
 pub(crate) use rules::{Field, FirstRules, Service};
-pub(crate) use segment::Segment;
 pub(crate) use selection::Selection;
 pub(crate) use senders::Settled;
-pub(crate) use target::{Feed, OuterIp, Target, Tunnel};
-pub use target::{NextHop, Reachability};
-pub(crate) use template::VxlanTemplate;
-pub(crate) use topology::{Interface, Port, Topology, Vrf};
+pub(crate) use topology::{Interface, Port, Segment, Topology, Vrf};
 pub use topology::{InterfaceId, PortId, TableId};
-pub(crate) use writer::{MappingWalk, Renumbering};
+pub(crate) use writer::{Candidate, Reconfiguration, Walk};
 pub use writer::{TableError, TableWriter};
 
 use self::exact::{ExactTable, ExactView};
@@ -56,12 +54,14 @@ use crate::rcu::{Guard, InPlace, InPlaceView, Shared};
 
 pub const MAX_MAPPINGS: usize = 1 << 21;
 /// Distinct locator sets and bindings.
-pub const MAX_TARGETS: usize = 1 << 18;
+pub const MAX_NEXT_HOP_GROUPS: usize = 1 << 18;
+#[deprecated(note = "renamed to `MAX_NEXT_HOP_GROUPS`")]
+pub const MAX_TARGETS: usize = MAX_NEXT_HOP_GROUPS;
 /// Local IP hosts, MACs and bindings together.
 pub const MAX_HOSTS: usize = 1 << 18;
 
 pub struct Tables {
-    pub(crate) topology: Topology,
+    topology: Shared<Topology>,
     narrow: Shared<ExactTable<1>>,
     wide: Shared<ExactTable<3>>,
     senders: Senders,
@@ -70,12 +70,13 @@ pub struct Tables {
     round: Round,
     flows: Shared<Flows>,
     hosts: HugeArray<Host>,
-    targets: Box<[Shared<Target>; MAX_TARGETS]>,
-    /// A copy of each target that is one tunnel with a template. It may be missing for a moment.
-    templates: InPlace<VxlanTemplate, MAX_TARGETS>,
+    next_hops: Box<[Shared<NextHopGroup>; MAX_NEXT_HOP_GROUPS]>,
+    /// A copy of each next-hop group that is one tunnel with a rewrite. It may be missing for a moment.
+    rewrites: InPlace<VxlanRewrite, MAX_NEXT_HOP_GROUPS>,
     /// Odd while the writer is changing something.
     generation: CachePadded<AtomicU64>,
-    control_plane_is_up: AtomicBool,
+    /// For each table, whether an owner that gets its events is connected.
+    has_owner: Box<[AtomicBool]>,
     wants_hints: AtomicBool,
 }
 
@@ -85,21 +86,21 @@ fn empty_cells<T, const N: usize>() -> Box<[Shared<T>; N]> {
 }
 
 impl Tables {
-    fn new(topology: Topology, templates: InPlace<VxlanTemplate, MAX_TARGETS>) -> Self {
+    fn new(rewrites: InPlace<VxlanRewrite, MAX_NEXT_HOP_GROUPS>) -> Self {
         Self {
             narrow: Shared::default(),
             wide: Shared::default(),
             senders: Senders::new(),
-            prefixes: PrefixTrie::new(topology.table_count() * 4),
+            prefixes: PrefixTrie::new(Config::MAX_INSTANCES * 4),
             round: Round::default(),
             flows: Shared::default(),
             wants_hints: AtomicBool::new(false),
             hosts: HugeArray::new(MAX_HOSTS),
-            targets: empty_cells(),
-            templates,
+            next_hops: empty_cells(),
+            rewrites,
             generation: CachePadded::default(),
-            control_plane_is_up: AtomicBool::new(false),
-            topology,
+            has_owner: (0..Config::MAX_INSTANCES).map(|_| AtomicBool::new(false)).collect(),
+            topology: Shared::default(),
         }
     }
 
@@ -109,22 +110,17 @@ impl Tables {
         View {
             // First, since a hash table that has been replaced takes no more changes.
             round: self.round.number(),
-            topology: &self.topology,
+            topology: self.topology.get(guard).expect(published),
             narrow: self.narrow.get(guard).expect(published).view(),
             wide: self.wide.get(guard).expect(published).view(),
             senders: self.senders.view(),
             shortcuts: self.prefixes.shortcuts(guard),
             hosts: self.hosts.first_chunk().expect("it is made this long"),
-            targets: &self.targets,
-            templates: self.templates.view(guard),
+            next_hops: &self.next_hops,
+            rewrites: self.rewrites.view(guard),
             tables: self,
             guard,
         }
-    }
-
-    fn outside_key(&self, table: TableId, address: IpAddr) -> (usize, u128) {
-        let (root, bits) = entry::trie_key(table, address);
-        (root + self.topology.table_count() * 2, bits)
     }
 
     /// Differs from any earlier result if a lookup since then could have seen a change.
@@ -145,8 +141,8 @@ pub(crate) struct View<'g> {
     senders: SendersView<'g>,
     shortcuts: ExactView<'g, 1>,
     hosts: &'g [Host; MAX_HOSTS],
-    targets: &'g [Shared<Target>; MAX_TARGETS],
-    templates: InPlaceView<'g, VxlanTemplate, MAX_TARGETS>,
+    next_hops: &'g [Shared<NextHopGroup>; MAX_NEXT_HOP_GROUPS],
+    rewrites: InPlaceView<'g, VxlanRewrite, MAX_NEXT_HOP_GROUPS>,
     round: u64,
     tables: &'g Tables,
     guard: &'g Guard<'g>,
@@ -192,32 +188,32 @@ impl<'g> View<'g> {
     }
 
     #[inline(always)]
-    pub fn target(&self, route: Route) -> Option<&'g Target> {
-        self.targets.get(route.index())?.get(self.guard)
+    pub fn next_hops(&self, route: Route) -> Option<&'g NextHopGroup> {
+        self.next_hops.get(route.index())?.get(self.guard)
     }
 
-    /// As [`Self::target`], but `None` also where its use must be reported.
+    /// As [`Self::next-hop group`], but `None` also where its use must be reported.
     #[inline(always)]
-    pub fn unwatched_target(&self, route: Route) -> Option<&'g Target> {
-        self.targets.get(route.0 as usize)?.get(self.guard)
+    pub fn unwatched_next_hops(&self, route: Route) -> Option<&'g NextHopGroup> {
+        self.next_hops.get(route.0 as usize)?.get(self.guard)
     }
 
-    /// As [`Self::unwatched_target`], but `None` also where the entry has a local half.
+    /// As [`Self::unwatched_next_hops`], but `None` also where the entry has a local half.
     #[inline(always)]
-    pub fn remote_target(&self, entry: Entry) -> Option<&'g Target> {
+    pub fn remote_next_hops(&self, entry: Entry) -> Option<&'g NextHopGroup> {
         // A local half puts the index out of range too.
-        self.targets.get(u64::from(entry) as usize)?.get(self.guard)
+        self.next_hops.get(u64::from(entry) as usize)?.get(self.guard)
     }
 
-    /// The template of [`Self::remote_target`], or `None` where that must be asked instead.
+    /// The rewrite of [`Self::remote_next_hops`], or `None` where that must be asked instead.
     #[inline(always)]
-    pub fn remote_template(&self, entry: Entry) -> Option<&'g VxlanTemplate> {
-        self.templates.get(u64::from(entry) as usize)
+    pub fn remote_rewrite(&self, entry: Entry) -> Option<&'g VxlanRewrite> {
+        self.rewrites.get(u64::from(entry) as usize)
     }
 
     #[inline(always)]
-    pub fn prefetch_template(&self, route: Route) {
-        self.templates.prefetch(route.0 as usize);
+    pub fn prefetch_rewrite(&self, route: Route) {
+        self.rewrites.prefetch(route.0 as usize);
     }
 
     /// The exact entry only.
@@ -300,13 +296,35 @@ impl<'g> View<'g> {
 
     /// The outside routers for an address, and whether only a default route names them.
     pub fn outside(&self, table: TableId, address: IpAddr) -> Option<(&'g [IpAddr], bool)> {
-        let key = self.tables.outside_key(table, address);
-        match self.target(self.retrying(|view| view.prefix(key)))? {
-            Target::Outside { next_hops, is_default } if !next_hops.is_empty() => {
+        let key = entry::outside_trie_key(table, address);
+        match self.next_hops(self.retrying(|view| view.prefix(key)))? {
+            NextHopGroup::Outside { next_hops, is_default } if !next_hops.is_empty() => {
                 Some((next_hops, *is_default))
             }
             _ => None,
         }
+    }
+
+    /// The outside routers for a packet from the fabric. An RTR asks its owners before it takes a
+    /// default route.
+    #[inline]
+    pub fn exit(&self, vrf: &Vrf, destination: IpAddr) -> Option<&'g [IpAddr]> {
+        let (routers, is_default) = vrf.is_border.then(|| self.outside(vrf.id, destination))??;
+        (!(is_default && vrf.config.rtr)).then_some(routers)
+    }
+
+    /// The router that a flow takes, if its MAC is known.
+    #[inline]
+    pub fn router(
+        &self,
+        vrf: TableId,
+        routers: &[IpAddr],
+        flow_hash: u32,
+    ) -> Option<(IpAddr, &'g Host)> {
+        // Not the hash's high half: that has chosen this border, and would choose alike again.
+        let first = flow_hash as usize % routers.len().max(1);
+        let mut in_turn = routers[first..].iter().chain(&routers[..first]);
+        in_turn.find_map(|&router| Some((router, self.host(self.entry(vrf, router).local)?)))
     }
 
     /// `None` until there has been one.
@@ -320,8 +338,9 @@ impl<'g> View<'g> {
         self.tables.wants_hints.load(Ordering::Relaxed)
     }
 
-    /// Whether a miss can be answered at all.
-    pub fn can_resolve(&self) -> bool {
-        self.topology.has_mapping_system && self.tables.control_plane_is_up.load(Ordering::Relaxed)
+    /// Whether a miss in this table can be answered at present.
+    pub fn can_resolve(&self, table: TableId) -> bool {
+        self.topology.asks_owners(table)
+            && self.tables.has_owner[table.index()].load(Ordering::Relaxed)
     }
 }

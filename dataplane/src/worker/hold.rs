@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ahash::AHashMap;
 
-use crate::pipeline::{Attempt, HoldKey, Packet, Patience, Sender};
+use crate::pipeline::{Attempt, HoldKey, HoldTime, Packet, Sender};
 
 pub const MAX_HELD: usize = 1024;
 const MAX_DESTINATIONS: usize = 256;
@@ -19,7 +19,7 @@ pub const RETRY_MILLISECONDS: u16 = 50;
 /// A destination that has waited this long is unlikely to be what a change of the tables was about.
 const STALE: Duration = Duration::from_millis(100);
 /// After so many of those have failed again, the rest wait for their turn by the clock. Otherwise a
-/// sweep would make every change cost a pass for each of its destinations.
+/// sweep would make every change cost a run of the slow path for each of its destinations.
 const MAX_STALE_FAILURES: usize = 16;
 
 /// Places that senders share. A sender may have no more than are still free, and a port seven times
@@ -110,7 +110,7 @@ impl<'m> HoldQueue<'m> {
         &mut self,
         packet: Packet<'m>,
         HoldKey { awaited, sender }: HoldKey,
-        patience: Patience,
+        time: HoldTime,
         now: Duration,
     ) -> Result<(), Packet<'m>> {
         let has_room = match self.waiting.get(&awaited) {
@@ -128,7 +128,7 @@ impl<'m> HoldQueue<'m> {
                 packets: self.spare.pop().unwrap_or_default(),
             }
         });
-        let wait = if patience == Patience::Long { LONG_WAIT } else { SHORT_WAIT };
+        let wait = if time == HoldTime::Long { LONG_WAIT } else { SHORT_WAIT };
         destination.packets.push_back(Held { packet, sender, deadline: now + wait });
         self.packets.take(sender);
         Ok(())
@@ -191,7 +191,7 @@ mod tests {
 
     /// How many of these packets are taken.
     fn offer(queue: &mut HoldQueue, keys: impl Iterator<Item = HoldKey>) -> usize {
-        keys.filter(|&key| queue.push(numbered(1), key, Patience::Short, Duration::ZERO).is_ok())
+        keys.filter(|&key| queue.push(numbered(1), key, HoldTime::Short, Duration::ZERO).is_ok())
             .count()
     }
 
@@ -221,7 +221,7 @@ mod tests {
         let mut queue = HoldQueue::new();
         for number in 0..6 {
             queue
-                .push(numbered(number), key(number % 2, 0, 1), Patience::Long, Duration::ZERO)
+                .push(numbered(number), key(number % 2, 0, 1), HoldTime::Long, Duration::ZERO)
                 .unwrap();
         }
         assert_eq!(released(&mut queue, 0, Duration::ZERO, |_| false), [0; 0]);
@@ -253,7 +253,7 @@ mod tests {
             tries
         };
         assert_eq!(tries(&mut queue, Some(0)), 100);
-        queue.push(numbered(1), key(100, 0, 2), Patience::Long, STALE).unwrap();
+        queue.push(numbered(1), key(100, 0, 2), HoldTime::Long, STALE).unwrap();
         assert_eq!([Some(2), None].map(|generation| tries(&mut queue, generation)), [17; 2]);
         assert_eq!(released(&mut queue, 4, STALE, |_| true).len(), 101);
     }

@@ -15,7 +15,7 @@ use crate::tables::InterfaceId;
 pub struct Wiring {
     /// Those that have sockets.
     pub devices: Vec<DeviceWiring>,
-    /// For each interface; `None` if it has no sockets.
+    /// For each interface, by its id; `None` if it has no sockets.
     pub interfaces: Vec<Option<InterfaceWiring>>,
 }
 

@@ -7,10 +7,10 @@ use xtr_lisp::{MAX_REPLICAS, cache_lifetime, has_loop, paths_in, rlocs_in};
 use xtr_model::Eid;
 
 use super::refusal::Refusal;
+use crate::mapping_changes::changes::Change;
+use crate::mapping_changes::notifications::Subject;
 use crate::mappings::contact::Contact;
 use crate::mappings::registry::Registrant;
-use crate::news::changes::Change;
-use crate::news::notices::News;
 use crate::server::{Server, TIMER_BATCH};
 
 impl Server {
@@ -35,13 +35,13 @@ impl Server {
         if !self.registry.has_room_for(eid) || own.is_none() && present.len() == MAX_REPLICAS {
             return Err(Refusal::Full);
         }
-        // Over TCP nothing is refreshed, so each registration is news.
+        // Over TCP nothing is refreshed, so each registration is a change.
         if own.is_none() && !over_tcp && self.is_unaware_of_move(now, eid, contact) && !first {
             return Err(Refusal::Stale);
         }
         self.count(if own.is_some() { "renewed" } else { "registered" });
         if eid.is_host() {
-            self.cancel_notice(eid, contact);
+            self.cancel_notification(eid, contact);
         }
         if let Some(at) = unchanged {
             let old = self.registry.edit(eid, |all| std::mem::replace(&mut all[at], new));
@@ -67,11 +67,11 @@ impl Server {
             self.replays.note_end(now, eid, old.address());
             if moved {
                 info!("{eid} moved from {} to {}", old.address(), contact.address());
-                self.post_notice(now, eid, old, News::Displaced);
+                self.post_notification(now, eid, old, Subject::Displaced);
             }
         }
         if let Some(last) = self.last_owners.remove(&eid).filter(is_other) {
-            self.post_notice(now, eid, last, News::Place);
+            self.post_notification(now, eid, last, Subject::Place);
         }
         Ok(())
     }

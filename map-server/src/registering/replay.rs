@@ -65,11 +65,11 @@ impl Replays {
     }
 
     /// Judges and remembers a datagram that `site`'s key has signed. A sender is forgotten after
-    /// `patience`, as it may have restarted and lost its count.
+    /// `timeout`, as it may have restarted and lost its count.
     fn judge(
         &mut self,
         now: Instant,
-        patience: Duration,
+        timeout: Duration,
         site: SiteId,
         message: &Received,
     ) -> Freshness {
@@ -92,7 +92,7 @@ impl Replays {
             _ => 0,
         };
         let reuses_nonces = matches!(step, Some((0, _)));
-        self.senders.insert(key, now + patience, Sender { nonce, small_steps, reuses_nonces });
+        self.senders.insert(key, now + timeout, Sender { nonce, small_steps, reuses_nonces });
         Freshness::New
     }
 

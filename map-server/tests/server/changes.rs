@@ -62,15 +62,15 @@ fn paths_and_versions_are_passed_on_unchanged_and_their_rtrs_are_told() {
     let mut register = registration(2, "10.2.0.0/16", &paths);
     register.records[0].version = 77;
     let told = lab.send_register(2, register);
-    let news = |node| format!("{node}: notify 10.2.0.0/16 at 21>22>2 23>24>2");
-    assert_eq!(spelled(&told), [21, 22, 23].map(news));
+    let notified = |node| format!("{node}: notify 10.2.0.0/16 at 21>22>2 23>24>2");
+    assert_eq!(spelled(&told), [21, 22, 23].map(notified));
     assert!(told.iter().all(|sent| verify(&sent.bytes, KEY)));
     let mapping = decode_mapping(&lab.record(1, "10.2.0.7")).unwrap();
     assert_eq!((&mapping.locators[..], mapping.version), (&paths[..], Some(77)));
 
-    let news = |node| format!("{node}: notify 10.2.0.0/16 at 25>2");
+    let notified = |node| format!("{node}: notify 10.2.0.0/16 at 25>2");
     let told = spelled(&lab.register(2, "10.2.0.0/16", &[via(&[25, 2])]));
-    assert_eq!(told, [&[21, 22, 23, 25].map(news)[..], &["1: SMR 10.2.0.7".into()]].concat());
+    assert_eq!(told, [&[21, 22, 23, 25].map(notified)[..], &["1: SMR 10.2.0.7".into()]].concat());
     assert_eq!(spelled(&lab.register(2, "10.2.0.0/16", &[])), ["25: notify 10.2.0.0/16 gone"]);
 
     lab.register(2, "10.2.0.0/16", &[via(&[21, 22, 21, 2])]);
@@ -93,5 +93,5 @@ fn replies_to_one_address_are_limited_and_its_confirmations_still_pass() {
     let confirmed = MapRegister { want_notify: true, ..registration(1, "10.1.0.7", &[at(1)]) };
     assert_eq!((0..20).flat_map(|_| lab.send_register(1, confirmed.clone())).count(), 5);
     assert!(lab.register(2, "10.2.0.7", &[at(2)]).is_empty());
-    assert_eq!(spelled(&lab.run(1)), ["1: SMR 10.2.0.7"], "news waits, and is not lost");
+    assert_eq!(spelled(&lab.run(1)), ["1: SMR 10.2.0.7"], "a notification waits, and is not lost");
 }

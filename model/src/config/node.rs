@@ -1,13 +1,15 @@
 //! A node's configuration.
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
 use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
 
 use super::{MappingSystem, Policy, Probing};
-use crate::{Iid, Locator, MacAddr, Mapping, Rloc, Sgt, Vni};
+use crate::{Eid, Iid, Locator, MacAddr, Mapping, Rloc, Sgt, TunnelMapping, TunnelOptions, Vni};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Config {
@@ -29,6 +31,8 @@ pub struct Config {
     pub ports: Vec<Port>,
     /// Prefixes are in a VRF's instance and MACs in a bridged segment's; `router-mac` is `mac`.
     pub statics: Vec<Mapping>,
+    /// For each static mapping with a `vni`, `mac` or `encap`, those of its locators in order.
+    pub static_tunnels: BTreeMap<Eid, Vec<TunnelOptions>>,
     /// `[[database]]`: EIDs of a VRF that are registered whatever hosts are here. One with no
     /// locators gets its VRF's.
     pub database: Vec<Mapping>,
@@ -50,6 +54,27 @@ impl Config {
     pub const MAX_PORTS: usize = 16384;
     pub const MAX_RLOCS: usize = 32;
     pub const MAX_WORKERS: usize = 64;
+
+    /// Those of the VRFs, then those of the bridged segments.
+    pub fn instances(&self) -> impl Iterator<Item = Instance> {
+        let bridged = self.segments.iter().filter_map(|segment| segment.bridging.as_ref());
+        self.vrfs.iter().map(|vrf| vrf.instance).chain(bridged.map(|bridging| bridging.instance))
+    }
+
+    /// Each `[[static]]`, then each `flood` list.
+    pub fn static_mappings(&self) -> impl Iterator<Item = TunnelMapping> {
+        let flood_lists = self.segments.iter().filter_map(|segment| {
+            let bridging = segment.bridging.as_ref().filter(|it| !it.flood.is_empty())?;
+            let members = bridging.flood.iter().copied().map(Locator::new).collect();
+            Some(Mapping::positive(Eid::broadcast(bridging.instance.iid), members))
+        });
+        self.statics.iter().cloned().chain(flood_lists).map(|mapping| {
+            let options = self.static_tunnels.get(&mapping.eid).into_iter().flatten();
+            let mut mapping = TunnelMapping::from(mapping);
+            mapping.locators.iter_mut().zip(options).for_each(|(it, &options)| it.tunnel = options);
+            mapping
+        })
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -125,7 +150,8 @@ pub enum XdpModeChoice {
     Generic,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
 pub enum Encap {
     Vxlan,
     #[default]
@@ -135,6 +161,44 @@ pub enum Encap {
     LispGpe,
 }
 
+impl Encap {
+    pub const ALL: [Self; 5] =
+        [Self::Vxlan, Self::VxlanGbp, Self::VxlanGpe, Self::Lisp, Self::LispGpe];
+
+    /// As the configuration and the channel spell it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Vxlan => "vxlan",
+            Self::VxlanGbp => "vxlan-gbp",
+            Self::VxlanGpe => "vxlan-gpe",
+            Self::Lisp => "lisp",
+            Self::LispGpe => "lisp-gpe",
+        }
+    }
+}
+
+/// `control`: who is asked when an instance has no mapping for a packet. With nobody to ask
+/// (`"static"`), a routed packet is dropped at once and a bridged one is flooded.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Control {
+    /// The LISP agent, which also registers the instance's hosts.
+    pub lisp: bool,
+    /// Any program on the channel.
+    pub channel: bool,
+}
+
+impl Control {
+    pub fn is_static(self) -> bool {
+        self == Self::default()
+    }
+
+    /// As the configuration spells them.
+    pub fn names(self) -> impl Iterator<Item = &'static str> {
+        let all = [("lisp", self.lisp), ("channel", self.channel), ("static", self.is_static())];
+        all.into_iter().filter_map(|(name, is_set)| is_set.then_some(name))
+    }
+}
+
 /// How a VRF or a bridged segment appears on the fabric. IIDs and VNIs are unique on a node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Instance {
@@ -142,8 +206,10 @@ pub struct Instance {
     pub vni: Vni,
     /// Never `Lisp` on a bridged segment, since it cannot carry Ethernet.
     pub encap: Encap,
-    /// By default, set when there is a `[mapping]`.
+    /// By default, set unless `control` is static.
     pub dont_learn: bool,
+    /// By default, LISP when there is a `[mapping]`, and else static.
+    pub control: Control,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

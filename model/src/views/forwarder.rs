@@ -13,12 +13,26 @@ use crate::{Iid, MacAddr, Rloc, Sgt};
 pub struct ForwarderStatus {
     pub pid: u32,
     pub uptime_seconds: u64,
+    /// Whether the owner `lisp` is.
     pub agent_connected: bool,
     pub rlocs: Vec<Rloc>,
     pub workers: u32,
     pub interfaces: Vec<InterfaceStatus>,
     pub mappings: u64,
     pub hosts: u64,
+    /// Absent from a forwarder that takes only one.
+    #[serde(default)]
+    pub owners: Option<Vec<OwnerStatus>>,
+}
+
+/// An owner on the channel that is connected, or has left mappings behind.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct OwnerStatus {
+    pub name: String,
+    pub distance: u32,
+    pub connected: bool,
+    /// Those that lost too.
+    pub mappings: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -92,6 +106,9 @@ pub struct Counters {
     /// How often a driver found no buffer to receive into. In zero-copy this is no count of packets.
     #[serde(default)]
     pub fill_ring_empty: u64,
+    /// Packets that the fast path left to the slow one, by cause. Every cause is present.
+    #[serde(default)]
+    pub slow_path: BTreeMap<String, u64>,
     /// Packets received by each worker.
     pub worker_rx: Vec<u64>,
     pub buffers: Buffers,
@@ -186,4 +203,13 @@ pub struct InstanceRow {
     pub kind: String,
     pub encapsulated: u64,
     pub decapsulated: u64,
+    /// Its `control`.
+    #[serde(default)]
+    pub control: Vec<String>,
+    /// The connected owners that get its events.
+    #[serde(default)]
+    pub owners: Vec<String>,
+    /// The features for which the fast path checks its packets, and leaves those that they concern.
+    #[serde(default)]
+    pub needs: Vec<String>,
 }

@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 pub use agent::*;
 pub use forwarder::*;
 
-use crate::Mapping;
+use crate::channel::Hello;
+use crate::{Mapping, TunnelMapping};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct MapCacheRow {
@@ -31,5 +32,63 @@ pub enum MappingSource {
     Static,
     /// From tunnel traffic, on a segment with `learn`.
     Learned,
+    /// From an owner on the channel.
     Resolved,
+}
+
+impl MappingSource {
+    /// The owner of such a mapping, where a row names none.
+    pub fn default_owner(self) -> &'static str {
+        match self {
+            Self::Static => "static",
+            Self::Learned => "learned",
+            Self::Resolved => Hello::LISP,
+        }
+    }
+}
+
+/// One owner's mapping for an EID. It has the fields of a [`MapCacheRow`], and can be read from one.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct CandidateRow {
+    #[serde(flatten)]
+    pub mapping: TunnelMapping,
+    pub source: MappingSource,
+    pub expires_in: Option<u64>,
+    #[serde(default)]
+    pub age: Option<u64>,
+    #[serde(default)]
+    pub stale: bool,
+    /// The agent's rows have none.
+    #[serde(default)]
+    pub owner: String,
+    #[serde(default)]
+    pub distance: Option<u32>,
+    /// Whether it is the one that packets use.
+    #[serde(default = "is_best_unless_told")]
+    pub best: bool,
+    /// Why it won or lost; absent where it has no rival.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub why: Option<String>,
+}
+
+fn is_best_unless_told() -> bool {
+    true
+}
+
+impl CandidateRow {
+    /// One that has no rival.
+    pub fn new(mapping: TunnelMapping, source: MappingSource, owner: &str, distance: u32) -> Self {
+        Self {
+            mapping,
+            source,
+            expires_in: None,
+            age: None,
+            stale: false,
+            owner: owner.to_owned(),
+            distance: Some(distance),
+            best: true,
+            why: None,
+        }
+    }
 }

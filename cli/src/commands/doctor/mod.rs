@@ -2,6 +2,7 @@
 //! nothing.
 
 mod fabric;
+mod forwarding;
 mod interfaces;
 mod machine;
 mod nics;
@@ -26,7 +27,7 @@ use report::{Check, Level, Report};
 
 type Examine = fn(&Patient, Check);
 
-const CHECKS: [(&str, Examine); 13] = [
+const CHECKS: [(&str, Examine); 15] = [
     ("kernel", system::kernel),
     ("memlock", system::memlock),
     ("cpus", system::cpus),
@@ -40,6 +41,8 @@ const CHECKS: [(&str, Examine); 13] = [
     ("routes", fabric::routes),
     ("frames", fabric::frames),
     ("servers", fabric::servers),
+    ("owners", forwarding::owners),
+    ("fast-path", forwarding::fast_path),
 ];
 
 pub fn run(options: &Doctor) -> Result<ExitCode> {

@@ -1,6 +1,7 @@
 //! `xtr trace` and `xtr capture`: packets as the forwarder sees them.
 
 pub mod capture;
+mod drop_advice;
 pub mod trace;
 
 use std::io::Write;

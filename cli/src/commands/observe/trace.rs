@@ -3,18 +3,16 @@
 use anyhow::Result;
 use ipnet::IpNet;
 use xtr_model::channel::{Filter, Open, VERSION, View};
-use xtr_model::observation::{Observed, TraceStep, WhatIf};
+use xtr_model::observation::{Observed, SyntheticPacket, TraceStep};
 use xtr_model::views::MapCacheRow;
 use xtr_model::{Eid, Iid, Sgt};
 use xtr_wire::ip::protocol::{ICMP, TCP};
 
+use super::drop_advice::advice;
 use super::follow;
 use crate::args::{Trace, Usage};
 use crate::node::RunningNode;
 use crate::output::{columns, duration, print, printable_json};
-
-/// The manual's table is the one place that explains each reason.
-const DROP_REASONS: &str = include_str!("../../../../docs/drops.md");
 
 pub fn run(options: &Trace) -> Result<()> {
     let request = if options.live {
@@ -23,7 +21,7 @@ pub fn run(options: &Trace) -> Result<()> {
             filter: options.selection.filter(options.from, options.to),
         }
     } else {
-        Open::Trace { version: VERSION, packet: what_if(options)? }
+        Open::Trace { version: VERSION, packet: synthetic_packet(options)? }
     };
     let node = RunningNode::of_file(&options.file.config)?;
     let show = |row: Observed| {
@@ -41,7 +39,9 @@ pub fn run(options: &Trace) -> Result<()> {
     node.forwarder.follow(&request)?.try_for_each(|row| show(row?))
 }
 
-fn what_if(Trace { from, to, selection, made_up, limits, .. }: &Trace) -> Result<WhatIf, Usage> {
+fn synthetic_packet(
+    Trace { from, to, selection, made_up, limits, .. }: &Trace,
+) -> Result<SyntheticPacket, Usage> {
     let address = |prefix: &Option<IpNet>| {
         let host = prefix.filter(|prefix| prefix.prefix_len() == prefix.max_prefix_len());
         host.map(|host| host.addr()).ok_or(Usage("give single addresses; a prefix needs --live"))
@@ -54,7 +54,7 @@ fn what_if(Trace { from, to, selection, made_up, limits, .. }: &Trace) -> Result
     {
         return Err(Usage("--host, --mac, --dropped, --count and --duration need --live"));
     }
-    Ok(WhatIf {
+    Ok(SyntheticPacket {
         from: address(from)?,
         to: address(to)?,
         protocol: selection.protocol.unwrap_or(if selection.port.is_some() { TCP } else { ICMP }),
@@ -78,7 +78,10 @@ fn completed(mut step: TraceStep, node: &RunningNode) -> Vec<TraceStep> {
     }
     let Some((cause, check)) = step.drop.as_deref().and_then(advice) else { return vec![step] };
     step.text = format!("{}: {cause}", step.text);
-    vec![step, TraceStep { step: "check".to_owned(), text: check, mapping: None, drop: None }]
+    vec![
+        step,
+        TraceStep { step: "check".to_owned(), text: check.to_owned(), mapping: None, drop: None },
+    ]
 }
 
 fn age(eid: Eid, node: &RunningNode) -> Option<String> {
@@ -93,33 +96,4 @@ fn age(eid: Eid, node: &RunningNode) -> Option<String> {
         format!("expires in {}", duration(row.expires_in?))
     };
     Some(format!(" {} ago, {end}", duration(row.age?)))
-}
-
-/// What happened, and what to check.
-fn advice(reason: &str) -> Option<(String, String)> {
-    let row =
-        DROP_REASONS.lines().find_map(|line| line.strip_prefix(&format!("| `{reason}` | ")))?;
-    let (cause, check) = row.trim_end_matches(" |").split_once(" | ")?;
-    Some((without_links(cause), without_links(check)))
-}
-
-/// Leaves the words of each Markdown link.
-fn without_links(text: &str) -> String {
-    let Some((before, rest)) = text.split_once("](") else { return text.to_owned() };
-    let (start, words) = before.rsplit_once('[').unwrap_or((before, ""));
-    format!("{start}{words}{}", without_links(rest.split_once(')').map_or("", |(_, after)| after)))
-}
-
-#[cfg(test)]
-mod tests {
-    use xtr_dataplane::pipeline::DropReason;
-
-    #[test]
-    fn each_drop_reason_has_advice_in_plain_words() {
-        for reason in DropReason::ALL {
-            let (cause, check) =
-                super::advice(reason.name()).unwrap_or_else(|| panic!("{reason:?}"));
-            assert!(!check.is_empty() && !format!("{cause} {check}").contains("]("), "{check}");
-        }
-    }
 }

@@ -14,7 +14,8 @@ use xtr_model::views::{
 use crate::args::{Show, ShowView, Usage};
 use crate::node::{Endpoint, RunningNode};
 use crate::output::{Listed, print, print_json, print_rows};
-use rows::Selected;
+pub use rows::InUse;
+use rows::{Ranked, Selected};
 
 pub fn run(options: &Show) -> Result<()> {
     use ShowView::*;
@@ -26,12 +27,18 @@ pub fn run(options: &Show) -> Result<()> {
     if options.port.is_some() && !matches!(options.view, Neighbors | Ports) {
         bail!(Usage("--port is for neighbors and ports"));
     }
+    if options.all && !matches!(options.view, MapCache) {
+        bail!(Usage("--all is for map-cache"));
+    }
     let (node, listing) =
         (RunningNode::of_file(&options.file.config)?, Listing { options, filter });
     match options.view {
         Status => emit(options.json, &node.status()?, summaries::status),
         Counters => emit(options.json, &node.counters()?, summaries::counters),
-        MapCache => listing.print(node.map_cache(filter)?),
+        MapCache if options.all => {
+            listing.print(node.map_cache(filter, true)?.map(|row| row.map(Ranked)))
+        }
+        MapCache => listing.print(node.map_cache(filter, false)?.map(|row| row.map(InUse::from))),
         Database => listing.ask::<DatabaseRow>(&node.agent, View::Database),
         Away => listing.ask::<AwayRow>(&node.agent, View::Away),
         Neighbors => listing.ask::<NeighborRow>(&node.forwarder, View::Neighbors),

@@ -1,11 +1,12 @@
 //! Each view's rows as cells of a table.
 
-use xtr_model::Rloc;
+use serde::Serialize;
 use xtr_model::config::PolicyRule;
 use xtr_model::views::{
-    AwayRow, DatabaseRow, InstanceRow, LocatorRow, MapCacheRow, NeighborRow, PolicyRow, PortRow,
-    PortSegment, ServerRow,
+    AwayRow, CandidateRow, DatabaseRow, InstanceRow, LocatorRow, MappingSource, NeighborRow,
+    PolicyRow, PortRow, PortSegment, ServerRow,
 };
+use xtr_model::{Rloc, TunnelMapping};
 
 use crate::node::link_state;
 use crate::output::{Listed, destination, duration, listed, word};
@@ -21,8 +22,28 @@ pub trait Selected {
     }
 }
 
-impl Listed for MapCacheRow {
-    const HEADINGS: &[&str] = &["IID", "EID", "SOURCE", "EXPIRES", "LOCATORS (PRIORITY/WEIGHT)"];
+/// A row of `show map-cache`.
+#[derive(Serialize)]
+pub struct InUse {
+    #[serde(flatten)]
+    mapping: TunnelMapping,
+    source: MappingSource,
+    expires_in: Option<u64>,
+    age: Option<u64>,
+    stale: bool,
+    owner: String,
+}
+
+impl From<CandidateRow> for InUse {
+    fn from(row: CandidateRow) -> Self {
+        let CandidateRow { mapping, source, expires_in, age, stale, owner, .. } = row;
+        Self { mapping, source, expires_in, age, stale, owner }
+    }
+}
+
+impl Listed for InUse {
+    const HEADINGS: &[&str] =
+        &["IID", "EID", "SOURCE", "EXPIRES", "LOCATORS (PRIORITY/WEIGHT)", "OWNER"];
 
     fn cells(&self) -> Vec<String> {
         vec![
@@ -31,6 +52,7 @@ impl Listed for MapCacheRow {
             word(self.source),
             if self.stale { "stale".into() } else { listed(self.expires_in.map(duration)) },
             destination(&self.mapping),
+            self.owner.clone(),
         ]
     }
 
@@ -39,9 +61,46 @@ impl Listed for MapCacheRow {
     }
 }
 
-impl Selected for MapCacheRow {
+impl Selected for InUse {
     fn names(&self, rloc: Rloc) -> bool {
-        self.mapping.locators.iter().any(|locator| locator.visits(&[rloc]))
+        visits(&self.mapping, rloc)
+    }
+}
+
+fn visits(mapping: &TunnelMapping, rloc: Rloc) -> bool {
+    mapping.locators.iter().any(|it| it.locator.visits(&[rloc]))
+}
+
+/// A row of `show map-cache --all`.
+#[derive(Serialize)]
+#[serde(transparent)]
+pub struct Ranked(pub CandidateRow);
+
+impl Listed for Ranked {
+    const HEADINGS: &[&str] =
+        &["IID", "EID", "OWNER", "DISTANCE", "BEST", "LOCATORS (PRIORITY/WEIGHT)", "WHY"];
+
+    fn cells(&self) -> Vec<String> {
+        let Self(row) = self;
+        vec![
+            row.mapping.eid.iid.to_string(),
+            row.mapping.eid.address.to_string(),
+            row.owner.clone(),
+            listed(row.distance),
+            if row.best { "yes" } else { "no" }.into(),
+            destination(&row.mapping),
+            listed(&row.why),
+        ]
+    }
+
+    fn order(&self) -> impl Ord + use<> {
+        (self.0.mapping.eid, !self.0.best, self.0.distance)
+    }
+}
+
+impl Selected for Ranked {
+    fn names(&self, rloc: Rloc) -> bool {
+        visits(&self.0.mapping, rloc)
     }
 }
 
@@ -217,10 +276,21 @@ impl Selected for PortRow {
 }
 
 impl Listed for InstanceRow {
-    const HEADINGS: &[&str] = &["IID", "VNI", "NAME", "KIND", "ENCAPSULATED", "DECAPSULATED"];
+    const HEADINGS: &[&str] = &[
+        "IID",
+        "VNI",
+        "NAME",
+        "KIND",
+        "ENCAPSULATED",
+        "DECAPSULATED",
+        "CONTROL",
+        "OWNERS",
+        "NEEDS",
+    ];
 
     fn cells(&self) -> Vec<String> {
-        let Self { iid, vni, name, kind, encapsulated, decapsulated } = self;
+        let Self { iid, vni, name, kind, encapsulated, decapsulated, control, owners, needs } =
+            self;
         vec![
             iid.to_string(),
             vni.to_string(),
@@ -228,6 +298,9 @@ impl Listed for InstanceRow {
             kind.clone(),
             encapsulated.to_string(),
             decapsulated.to_string(),
+            listed(control),
+            listed(owners),
+            listed(needs),
         ]
     }
 

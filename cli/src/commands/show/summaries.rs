@@ -1,6 +1,7 @@
 //! `status` and `counters` as text for people.
 
-use xtr_model::views::{AgentStatus, DeviceStatus, InterfaceStatus};
+use xtr_model::channel::Hello;
+use xtr_model::views::{AgentStatus, DeviceStatus, InterfaceStatus, OwnerStatus};
 
 use crate::node::{NodeCounters, NodeStatus, link_state};
 use crate::output::{columns, count, duration, listed, table};
@@ -21,6 +22,8 @@ pub fn status(status: &NodeStatus) -> String {
         summary.push(("registered", registered));
         summary.push(("pending requests", agent.pending_requests.to_string()));
     }
+    let owners = node.owners.iter().flatten().filter(|owner| owner.name != Hello::LISP);
+    summary.extend(owners.map(|owner| ("owner", owner_state(owner))));
     for interface in &node.interfaces {
         summary.extend(remarks(interface));
     }
@@ -81,12 +84,17 @@ fn remarks(interface: &InterfaceStatus) -> Vec<(&'static str, String)> {
     remarks
 }
 
+fn owner_state(OwnerStatus { name, distance, connected, mappings }: &OwnerStatus) -> String {
+    let state = if *connected { "connected" } else { "not connected" };
+    format!("{name}: {state}, distance {distance}, {}", count(*mappings as usize, "mapping"))
+}
+
 fn agent_state(agent: &AgentStatus) -> String {
     let state = if agent.synced { "in sync" } else { "not yet in sync" };
     format!("{state}, pid {}, up {}", agent.pid, duration(agent.uptime_seconds))
 }
 
-/// Drop reasons and control messages that are still at zero are left out.
+/// Reasons, causes and control messages that are still at zero are left out.
 pub fn counters(counters: &NodeCounters) -> String {
     let packets = &counters.packets;
     let totals = [
@@ -113,6 +121,7 @@ pub fn counters(counters: &NodeCounters) -> String {
     let named = [
         ("DROP REASON", Some(&packets.drops)),
         ("LOST BEFORE RX", Some(&packets.early_drops)),
+        ("SLOW PATH", Some(&packets.slow_path)),
         ("CONTROL", counters.control.as_ref()),
     ];
     for (heading, numbers) in named {

@@ -1,8 +1,8 @@
 //! `xtr top`. Threads ask the node, so that one that hangs cannot freeze the keyboard.
 
 mod census;
+mod layout;
 mod panels;
-mod screen;
 
 use std::io::{self, IsTerminal};
 use std::os::fd::AsFd;
@@ -100,7 +100,7 @@ fn watch(
     must_stop: &AtomicBool,
 ) -> Result<()> {
     let mut is_paused = false;
-    terminal.draw(|frame| screen::draw(frame, &board, is_paused))?;
+    terminal.draw(|frame| layout::draw(frame, &board, is_paused))?;
     while !must_stop.load(Ordering::Relaxed) && !has_hung_up() {
         let Ok(update) = updates.recv_timeout(TICK) else { continue };
         match update {
@@ -113,7 +113,7 @@ fn watch(
             Update::Views(sample) => board.before = std::mem::replace(&mut board.now, *sample),
             Update::Census(census) => board.census = census,
         }
-        terminal.draw(|frame| screen::draw(frame, &board, is_paused))?;
+        terminal.draw(|frame| layout::draw(frame, &board, is_paused))?;
     }
     Ok(())
 }

@@ -1,6 +1,7 @@
 //! What `xtr top` says: rates, from the last two samples.
 
 use std::cmp::Reverse;
+use std::collections::BTreeMap;
 use std::time::Instant;
 
 use xtr_model::views::{Counters, InstanceRow, PortRow};
@@ -163,21 +164,34 @@ impl Board {
         }
     }
 
-    /// The fastest first.
     pub fn drops(&self) -> Panel {
-        let totals = self.now.views.packets.iter().flat_map(|packets| &packets.drops);
-        let mut drops: Vec<_> = (totals.filter(|&(_, &total)| total > 0))
+        let lines = self.fastest_first(|packets| &packets.drops, true);
+        Panel { title: "Drops", headings: &["REASON", "PER s", "TOTAL"], lines }
+    }
+
+    pub fn slow_path(&self) -> Panel {
+        let lines = self.fastest_first(|packets| &packets.slow_path, false);
+        Panel { title: "Slow path", headings: &["CAUSE", "PER s", "TOTAL"], lines }
+    }
+
+    /// A line for each of these counters that is above zero.
+    fn fastest_first(
+        &self,
+        counters: fn(&Counters) -> &BTreeMap<String, u64>,
+        growth_alarms: bool,
+    ) -> Vec<Line> {
+        let totals = self.now.views.packets.iter().flat_map(counters);
+        let mut rows: Vec<_> = (totals.filter(|&(_, &total)| total > 0))
             .map(|(name, total)| {
-                (name, self.packet_rate(|all| all.drops.get(name).copied()), total)
+                (name, self.packet_rate(|all| counters(all).get(name).copied()), total)
             })
             .collect();
-        drops
-            .sort_by_key(|&(_, rate, total)| Reverse((rate.map(|rate| rate.ceil() as u64), total)));
-        let lines = drops.into_iter().map(|(name, rate, total)| Line {
+        rows.sort_by_key(|&(_, rate, total)| Reverse((rate.map(|rate| rate.ceil() as u64), total)));
+        let lines = rows.into_iter().map(|(name, rate, total)| Line {
             cells: vec![name.clone(), short(rate), total.to_string()],
-            is_alarming: rate > Some(0.0),
+            is_alarming: growth_alarms && rate > Some(0.0),
         });
-        Panel { title: "Drops", headings: &["REASON", "PER s", "TOTAL"], lines: lines.collect() }
+        lines.collect()
     }
 
     pub fn misses(&self) -> Panel {

@@ -67,6 +67,11 @@ fn processes(out: &mut Families, views: &Snapshot) -> fmt::Result {
     out.gauges("uptime_seconds", "Time since the process started", running)?;
     let Some(status) = &views.forwarder else { return Ok(()) };
     out.gauge("mappings", "Mappings in the forwarder", status.mappings)?;
+    let owners = || status.owners.iter().flatten().map(|it| (vec![label("owner", &it.name)], it));
+    let up = owners().map(|(labels, owner)| (labels, owner.connected.into()));
+    out.gauges("owner_up", "Whether an owner of mappings is connected", up)?;
+    let mappings = owners().map(|(labels, owner)| (labels, owner.mappings as f64));
+    out.gauges("owner_mappings", "An owner's mappings, those that lost too", mappings)?;
     out.gauge("hosts", "Local hosts and stations", status.hosts)
 }
 
@@ -87,6 +92,8 @@ fn packets(out: &mut Families, counters: &Counters) -> fmt::Result {
     out.gauge("free_buffers", "Packet buffers that are not in use", counters.buffers.free)?;
     let drops = counters.drops.iter().map(|(name, &number)| (vec![label("reason", name)], number));
     out.counters("dropped_packets", "Packets dropped", drops)?;
+    let slow = counters.slow_path.iter().map(|(name, &it)| (vec![label("cause", name)], it));
+    out.counters("slow_path_packets", "Packets that the fast path left to the slow one", slow)?;
     let workers = counters.worker_rx.iter().enumerate();
     let workers = workers.map(|(worker, &number)| (vec![label("worker", worker)], number));
     out.counters("worker_rx_packets", "Packets received by a worker", workers)

@@ -205,7 +205,7 @@ impl Agent {
             }
             Body::Mapping { record, .. } => match sent(&record.eid) {
                 Some((eid, true)) if !eid.is_flood_list() => {}
-                _ => self.handle_news(now, Some(index), &record, None),
+                _ => self.handle_change(now, Some(index), &record, None),
             },
             Body::Error { code, kind, .. } => {
                 let message = format_args!(

@@ -56,14 +56,14 @@ impl Agent {
         if !self.resolvers.serve(eid) {
             return;
         }
-        let lane = cause.lane(eid, source);
+        let class = cause.class(eid, source);
         if let Cause::Solicited(_) = cause {
             // An answer that is on its way may date from before the change.
             self.requests.cancel(eid);
-        } else if self.requests.join(now, eid, lane, cause) {
+        } else if self.requests.join(now, eid, class, cause) {
             return;
         }
-        if !self.requests.has_room(lane) {
+        if !self.requests.has_room(class) {
             let message = format_args!("too many lookups are pending; {eid} has to wait");
             return self.out.complain(now, Counter::MissesDropped, message);
         }

@@ -1,6 +1,6 @@
 //! From a miss to a mapping in the forwarder. Start at `lookups`.
 //!
-//! 1. `lookups` turns a miss into a request. That waits in `requests`, takes its turn in `lanes`,
+//! 1. `lookups` turns a miss into a request. That waits in `requests`, takes its turn in `fair_queue`,
 //!    and goes to one of the `resolvers`.
 //! 2. `answers` decides which records of the reply are believed.
 //! 3. `lifetime` puts them into the `cache`, refreshes them and removes them.
@@ -9,8 +9,8 @@
 
 pub mod answers;
 pub mod cache;
+mod fair_queue;
 pub mod flood_lists;
-mod lanes;
 pub mod latency;
 mod lifetime;
 mod lookups;

@@ -11,11 +11,11 @@ use xtr_model::Eid;
 use xtr_model::views::Latencies;
 use xtr_wire::control::security::OneTimeKey;
 
-use super::lanes::{Lane, Lanes};
+use super::fair_queue::{Class, FairQueue};
 use super::latency;
 
 pub const MAX_PENDING: usize = 65_536;
-/// The most that one lane may have pending once the table is half full.
+/// The most that one class may have pending once the table is half full.
 const FAIR_SHARE: usize = 1024;
 const MAX_RESTING: usize = 1 << 18;
 const RETRY: Duration = Duration::from_secs(1);
@@ -40,11 +40,11 @@ pub enum Cause {
 }
 
 impl Cause {
-    pub fn lane(self, eid: Eid, source: Option<IpAddr>) -> Lane {
+    pub fn class(self, eid: Eid, source: Option<IpAddr>) -> Class {
         match self {
-            Self::Miss => Lane::Misses(eid.iid, source),
-            Self::Poll | Self::Verify | Self::Refresh(_) => Lane::Refreshes,
-            Self::Solicited(_) => Lane::Solicited,
+            Self::Miss => Class::Misses(eid.iid, source),
+            Self::Poll | Self::Verify | Self::Refresh(_) => Class::Refreshes,
+            Self::Solicited(_) => Class::Solicited,
         }
     }
 
@@ -64,7 +64,7 @@ pub struct Request {
     pub nonce: u64,
     pub one_time_key: OneTimeKey,
     pub source: Option<IpAddr>,
-    lane: Lane,
+    class: Class,
     pub started: Instant,
     pub tries: u32,
     pub wanted_until: Instant,
@@ -83,7 +83,7 @@ impl Request {
 pub struct Requests {
     pending: Timed<Eid, Request>,
     by_nonce: AHashMap<u64, Eid>,
-    lanes: Lanes,
+    queue: FairQueue,
     /// Hosts that were answered a moment ago, but whose misses may go on.
     resting: Timed<Eid>,
     pub rate: TokenBucket,
@@ -95,7 +95,7 @@ impl Requests {
         Self {
             pending: Timed::with_limit(MAX_PENDING),
             by_nonce: AHashMap::new(),
-            lanes: Lanes::default(),
+            queue: FairQueue::default(),
             resting: Timed::with_limit(MAX_RESTING),
             rate: TokenBucket::per_second(now, rate, rate),
             latencies: latency::empty(),
@@ -116,18 +116,18 @@ impl Requests {
     }
 
     /// Lets the request for `eid` serve `cause` too. False if there is none.
-    pub fn join(&mut self, now: Instant, eid: Eid, lane: Lane, cause: Cause) -> bool {
+    pub fn join(&mut self, now: Instant, eid: Eid, class: Class, cause: Cause) -> bool {
         let Some(request) = self.pending.get_mut(&eid) else { return false };
         request.wanted_until = request.wanted_until.max(now + cause.interest());
         if matches!((request.cause, cause), (Cause::Miss | Cause::Poll, Cause::Refresh(_))) {
             request.cause = cause;
         }
         // It may be stuck behind a sweep that came upon this host first.
-        if request.queued && self.lanes.pending(lane) == 0 {
-            self.lanes.close(std::mem::replace(&mut request.lane, lane));
-            self.lanes.open(lane);
+        if request.queued && self.queue.pending(class) == 0 {
+            self.queue.close(std::mem::replace(&mut request.class, class));
+            self.queue.open(class);
             let nonce = request.nonce;
-            self.enqueue(lane, nonce);
+            self.enqueue(class, nonce);
         }
         true
     }
@@ -141,8 +141,8 @@ impl Requests {
         cause: Cause,
         random: &mut StdRng,
     ) {
-        let lane = cause.lane(eid, source);
-        let rest = self.end_of_rest(now, eid).filter(|_| lane != Lane::Solicited);
+        let class = cause.class(eid, source);
+        let rest = self.end_of_rest(now, eid).filter(|_| class != Class::Solicited);
         // Publications count up from the nonce, and must not wrap.
         let (nonce, queued) = (random.random::<u64>().min(u64::MAX << 32), rest.is_none());
         let request = Request {
@@ -150,7 +150,7 @@ impl Requests {
             nonce,
             one_time_key: OneTimeKey(random.random()),
             source,
-            lane,
+            class,
             started: rest.unwrap_or(now),
             tries: 0,
             wanted_until: now + cause.interest(),
@@ -159,17 +159,17 @@ impl Requests {
         };
         self.pending.insert(eid, rest.unwrap_or(now + RETRY), request);
         self.by_nonce.insert(nonce, eid);
-        self.lanes.open(lane);
+        self.queue.open(class);
         if queued {
-            self.enqueue(lane, nonce);
+            self.enqueue(class, nonce);
         }
     }
 
     /// The next that the rate allows to be sent. It must then be marked as sent, or cancelled.
     pub fn next_in_turn(&mut self, now: Instant) -> Option<(Eid, Request)> {
         while self.rate.ready_at(now) <= now {
-            let nonce = self.lanes.pop()?;
-            // One that changed lanes comes up twice.
+            let nonce = self.queue.pop()?;
+            // One that changed its class comes up twice.
             if let Some((eid, &request)) = self.asked_with(nonce).filter(|(_, it)| it.queued) {
                 return Some((eid, request));
             }
@@ -197,9 +197,9 @@ impl Requests {
 
     pub fn queue_again(&mut self, now: Instant, eid: Eid) {
         let Some(request) = self.pending.get_mut(&eid) else { return };
-        let Request { lane, nonce, .. } = *request;
+        let Request { class, nonce, .. } = *request;
         if !std::mem::replace(&mut request.queued, true) {
-            self.enqueue(lane, nonce);
+            self.enqueue(class, nonce);
         }
         self.pending.reschedule(&eid, now + RETRY);
     }
@@ -207,7 +207,7 @@ impl Requests {
     pub fn cancel(&mut self, eid: Eid) -> Option<Request> {
         let request = self.pending.remove(&eid)?;
         self.by_nonce.remove(&request.nonce);
-        self.lanes.close(request.lane);
+        self.queue.close(request.class);
         Some(request)
     }
 
@@ -229,19 +229,19 @@ impl Requests {
     }
 
     pub fn next_deadline(&self, past: Instant) -> Option<Instant> {
-        let token = (self.lanes.queued() > 0).then(|| self.rate.ready_at(past));
+        let token = (self.queue.queued() > 0).then(|| self.rate.ready_at(past));
         self.pending.next_deadline().into_iter().chain(token).min()
     }
 
-    pub fn has_room(&self, lane: Lane) -> bool {
-        let within_share = self.len() < MAX_PENDING / 2 || self.lanes.pending(lane) < FAIR_SHARE;
+    pub fn has_room(&self, class: Class) -> bool {
+        let within_share = self.len() < MAX_PENDING / 2 || self.queue.pending(class) < FAIR_SHARE;
         within_share && self.len() < MAX_PENDING
     }
 
-    fn enqueue(&mut self, lane: Lane, nonce: u64) {
-        if self.lanes.queued() >= 2 * MAX_PENDING {
-            self.lanes.retain(|nonce| self.by_nonce.contains_key(nonce));
+    fn enqueue(&mut self, class: Class, nonce: u64) {
+        if self.queue.queued() >= 2 * MAX_PENDING {
+            self.queue.retain(|nonce| self.by_nonce.contains_key(nonce));
         }
-        self.lanes.push(lane, nonce);
+        self.queue.push(class, nonce);
     }
 }

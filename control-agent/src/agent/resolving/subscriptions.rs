@@ -36,7 +36,7 @@ pub struct Subscriptions {
     /// By the EID that was asked for, each due when its mapping may have expired.
     table: Timed<Eid, Subscription>,
     by_nonce: BTreeMap<u64, Eid>,
-    /// The nonces of our unsubscriptions, whose answers are no news.
+    /// The nonces of our unsubscriptions, whose answers report no change.
     ended: Timed<u64>,
 }
 

@@ -119,13 +119,13 @@ fn a_request_is_never_forwarded_to_the_server_itself() {
 }
 
 #[test]
-fn an_unacknowledged_notice_is_repeated_as_the_rfc_says() {
+fn an_unacknowledged_notification_is_repeated_as_the_rfc_says() {
     let (mut fabric, host) = (Fabric::new(), routed("10.1.0.7"));
     send(&mut fabric, registration(host, ip(STRANGER)), KEY);
     fabric.wire.clear();
     fabric.up(B, host);
     fabric.run(seconds(600));
-    let notices = fabric.wire.iter().filter(|packet| packet.to.ip() == ip(STRANGER));
-    let times: Vec<_> = notices.map(|packet| packet.at.as_secs()).collect();
+    let notifications = fabric.wire.iter().filter(|packet| packet.to.ip() == ip(STRANGER));
+    let times: Vec<_> = notifications.map(|packet| packet.at.as_secs()).collect();
     assert_eq!(times, [0, 3, 6, 9, 15, 27, 51]);
 }

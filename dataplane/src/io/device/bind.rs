@@ -116,6 +116,9 @@ impl Device {
         self.insist_on_zero_copy(plan.why_copy.as_deref())?;
         self.renew_rules()?;
         self.traffic.resize_with(self.traffic.len().max(queues.rx as usize), Arc::default);
+        // A driver without XDP may not expect it: e1000e, polled during a reset, receives no more.
+        let busy_poll =
+            self.setup.workers.poll == PollMode::Busy && self.mode == Some(Mode::Native);
         let mut fresh: Vec<Socket> = Vec::new();
         for (queue, traffic) in (0..queues.rx).zip(&self.traffic) {
             let binding = Binding {
@@ -124,7 +127,7 @@ impl Device {
                 queue,
                 ring_size: self.ring_size,
                 plan: &plan,
-                busy_poll: self.setup.workers.poll == PollMode::Busy,
+                busy_poll,
                 traffic,
                 carrier: &self.carrier,
                 quarantine: memory.quarantine,
@@ -171,6 +174,9 @@ impl Device {
     /// What it has carried and lost since the last call. The first only notes where the NIC's own
     /// counters stand.
     pub(super) fn harvest(&mut self, netlink: &mut Netlink) -> Totals {
+        if self.is_placeholder {
+            return Totals::default();
+        }
         let mut now = Totals::of(&self.traffic) + self.closed + self.socket_losses();
         let drops = self.steering.as_ref().map(|steering| steering.drops()).unwrap_or_default();
         now[Total::TooLong] += drops.too_long;

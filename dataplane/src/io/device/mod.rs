@@ -69,6 +69,8 @@ pub struct Device {
     harvested: Option<Totals>,
     /// Why it has no sockets at present.
     pub fault: Option<String>,
+    /// The device itself is with the thread that sets it up, and this only holds its place.
+    is_placeholder: bool,
     retry_at: Duration,
     retry_after: Duration,
 }
@@ -92,6 +94,7 @@ impl Device {
             closed: Totals::default(),
             harvested: None,
             fault: None,
+            is_placeholder: false,
             retry_at: Duration::ZERO,
             retry_after: FIRST_RETRY,
         }
@@ -131,11 +134,19 @@ impl Device {
     }
 
     pub fn is_due(&self, now: Duration) -> bool {
-        self.bound.is_none() && now >= self.retry_at
+        self.bound.is_none() && !self.is_placeholder && now >= self.retry_at
+    }
+
+    /// Takes it out to be set up, until [`Devices::put_back`].
+    pub fn take_out(&mut self) -> Self {
+        let mut placeholder = Self::new(self.wanted.clone(), self.setup.clone());
+        placeholder.fault = self.fault.clone().or_else(|| Some("it is being set up".to_owned()));
+        (placeholder.traffic, placeholder.is_placeholder) = (self.traffic.clone(), true);
+        std::mem::replace(self, placeholder)
     }
 
     /// Leaves it as far as it has come, so that the next attempt resets nothing that this one did.
-    /// Says why, unless that is no news.
+    /// Says why, unless it has said so already.
     pub fn set_aside(&mut self, error: &anyhow::Error, now: Duration) {
         let fault = Some(format!("{error:#}"));
         if self.fault != fault {

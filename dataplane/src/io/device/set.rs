@@ -18,6 +18,8 @@ pub struct Devices {
     pub setup: Arc<Setup>,
     /// By index.
     pub all: BTreeMap<u32, Device>,
+    /// Those that are no longer wanted. Dropping one gives it back, which can take a second.
+    pub released: Vec<Device>,
     /// Those beneath a tenant port in generic mode, which must not merge segments.
     beneath: BTreeMap<u32, Offloads>,
     /// Unless this is set, they are left as they are for the next forwarder, if one will come.
@@ -27,10 +29,10 @@ pub struct Devices {
 impl Devices {
     pub fn new(setup: Setup) -> Self {
         let (all, beneath) = (BTreeMap::new(), BTreeMap::new());
-        Self { setup: Arc::new(setup), all, beneath, is_stopping: false }
+        Self { setup: Arc::new(setup), all, released: Vec::new(), beneath, is_stopping: false }
     }
 
-    /// Gives back the devices that no interface needs any more, and notes those that are new.
+    /// Releases the devices that no interface needs any more, and notes those that are new.
     pub fn follow(&mut self, interfaces: &mut [Attached], netlink: &mut Netlink) -> Result<()> {
         let (wanted, mut refused) = Wanted::by(&*interfaces);
         let has_new_users = |(index, device): (&u32, &Device)| {
@@ -42,7 +44,8 @@ impl Devices {
         for interface in interfaces {
             interface.rival = refused.remove(&interface.name);
         }
-        self.all.retain(|index, _| wanted.contains_key(index));
+        let unwanted = self.all.extract_if(.., |index, _| !wanted.contains_key(index));
+        self.released.extend(unwanted.map(|(_, device)| device));
         for (index, wanted) in wanted {
             match self.all.get_mut(&index) {
                 Some(device) => device.follow(wanted)?,
@@ -55,6 +58,16 @@ impl Devices {
     pub fn add(&mut self, mut device: Device, netlink: &mut Netlink) {
         device.harvest(netlink);
         self.all.insert(device.index(), device);
+    }
+
+    /// Puts a device back in its place, or releases it if it has lost that meanwhile.
+    pub fn put_back(&mut self, mut device: Device) -> Result<()> {
+        let Some(placeholder) = self.all.get_mut(&device.index()) else {
+            self.released.push(device);
+            return Ok(());
+        };
+        std::mem::swap(placeholder, &mut device);
+        placeholder.follow(device.wanted.clone())
     }
 
     /// Those of an interface, with sockets or without.
@@ -70,14 +83,14 @@ impl Devices {
     /// Brings the interfaces' totals up to date.
     pub fn harvest(&mut self, interfaces: &mut [Attached], netlink: &mut Netlink) {
         for device in self.all.values_mut() {
-            let mut news = device.harvest(netlink);
+            let mut growth = device.harvest(netlink);
             if device.wanted.has_vlans() {
                 // The workers count these for each interface.
-                Total::CARRIED.into_iter().for_each(|total| news[total] = 0);
+                Total::CARRIED.into_iter().for_each(|total| growth[total] = 0);
             }
             let first_user = device.wanted.users.values().next();
             if let Some(interface) = interfaces.iter_mut().find(|it| Some(&it.name) == first_user) {
-                interface.harvested = interface.harvested + news;
+                interface.harvested = interface.harvested + growth;
             }
         }
     }

@@ -57,7 +57,7 @@ impl Wanted {
 
     /// Its place among `all` in the order of attaching. Uplinks come last, so that they are not reset for a
     /// start that then fails. But the kernel attaches nothing beneath a device that has a program.
-    pub fn turn<'a>(&self, mut all: impl Iterator<Item = &'a Self>) -> (bool, usize) {
+    pub fn order<'a>(&self, mut all: impl Iterator<Item = &'a Self>) -> (bool, usize) {
         if all.any(|other| other.beneath.contains(&self.link.index)) {
             (false, self.beneath.len())
         } else {

@@ -6,8 +6,8 @@
 //! port can hold only its own share.
 #![allow(unsafe_code)]
 
+mod in_flight;
 mod kick;
-mod loans;
 mod open;
 
 use std::mem::take;
@@ -19,10 +19,10 @@ use libc::xdp_desc;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{MsgFlags, recv, send};
 
-pub use loans::Quarantine;
+pub use in_flight::Quarantine;
 pub use open::{Binding, BindingId, Statistics, check_memlock, has_multi_buffer};
 
-use self::loans::Loans;
+use self::in_flight::InFlight;
 use super::pool::Pool;
 use super::ring::Ring;
 use super::traffic::Traffic;
@@ -49,9 +49,9 @@ pub struct Socket {
     completion: Ring<u64>,
     pub fd: Arc<OwnedFd>,
     /// After the rings and the descriptor, so that it is dropped after them.
-    loans: Loans,
+    in_flight: InFlight,
     traffic: Arc<Traffic>,
-    /// Shared by the device's sockets and the keeper.
+    /// Shared by the device's sockets and the control thread.
     carrier: Arc<AtomicBool>,
     pub binding: BindingId,
     /// Whose the frames are that it receives, unless `has_vlans`.
@@ -121,7 +121,7 @@ impl Socket {
         }
         self.rx.release();
         if self.send_limit == 0 {
-            // The kernel's news of a carrier can trail the first frame by a second.
+            // The kernel's notification of a carrier can trail the first frame by a second.
             self.carrier.store(true, Ordering::Relaxed);
         }
         counters.rx.add(frames);
@@ -135,7 +135,7 @@ impl Socket {
         // SAFETY: an entry is available, and it returns a buffer that we lent by the fill ring.
         let (descriptor, buffer) = unsafe {
             let descriptor = self.rx.pop();
-            (descriptor, self.loans.claim(descriptor.addr % (1 << OFFSET_SHIFT)))
+            (descriptor, self.in_flight.claim(descriptor.addr % (1 << OFFSET_SHIFT)))
         };
         let (start, len) = ((descriptor.addr >> OFFSET_SHIFT) as usize, descriptor.len as usize);
         Some(Piece { buffer, start, len, continues: descriptor.options & libc::XDP_PKT_CONTD != 0 })
@@ -177,7 +177,7 @@ impl Socket {
             && let Some(buffer) = pool.take()
         {
             // SAFETY: the ring holds no more than is lent, which is less than its size.
-            unsafe { self.fill.push(self.loans.lend(buffer)) };
+            unsafe { self.fill.push(self.in_flight.lend(buffer)) };
             self.lent_to_receive += 1;
         }
         if self.lent_to_receive != before {
@@ -200,7 +200,7 @@ impl Socket {
         {
             return Err((buffer, reason));
         }
-        let addr = self.loans.lend(buffer) + start as u64;
+        let addr = self.in_flight.lend(buffer) + start as u64;
         // SAFETY: the ring holds no more than is lent, which is less than its size.
         unsafe { self.tx.push(xdp_desc { addr, len: len as u32, options: 0 }) };
         self.lent_to_send += 1;
@@ -247,7 +247,7 @@ impl Socket {
         if self.jumbos_lent == MAX_JUMBOS_LENT {
             return Err((buffer, DropReason::TxFull));
         }
-        let (base, mut at) = (self.loans.lend(buffer), start);
+        let (base, mut at) = (self.in_flight.lend(buffer), start);
         for left in (0..pieces).rev() {
             let (until, options) = if left > 0 {
                 ((at + 1).next_multiple_of(PIECE), libc::XDP_PKT_CONTD)
@@ -255,7 +255,7 @@ impl Socket {
                 (end, 0)
             };
             let addr = base + at as u64;
-            self.loans.umem.set_last_piece(addr);
+            self.in_flight.umem.set_last_piece(addr);
             // SAFETY: there is room for all the pieces, as checked above.
             unsafe { self.tx.push(xdp_desc { addr, len: (until - at) as u32, options }) };
             at = until;
@@ -303,8 +303,8 @@ impl Socket {
             // SAFETY: an entry is available, and once the last piece is sent the buffer is ours.
             unsafe {
                 let offset = self.completion.pop();
-                if self.loans.umem.is_last_piece(offset) {
-                    let buffer = self.loans.claim(offset);
+                if self.in_flight.umem.is_last_piece(offset) {
+                    let buffer = self.in_flight.claim(offset);
                     self.jumbos_lent -= u32::from(buffer.len() > CHUNK);
                     pool.put(buffer);
                 } else {

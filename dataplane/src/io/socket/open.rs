@@ -12,7 +12,7 @@ use nix::errno::Errno;
 use nix::sys::resource::{Resource, getrlimit};
 use socket2::{Domain, Type};
 
-use super::loans::{Loans, Quarantine, Queue};
+use super::in_flight::{InFlight, Quarantine, Queue};
 use super::{SHORTEST_FRAME, Socket, kick};
 use crate::io::drivers::SocketPlan;
 use crate::io::pool::Pool;
@@ -75,7 +75,7 @@ impl Socket {
                 .context(unmapped)?,
             completion: Ring::map(fd, libc::XDP_UMEM_PGOFF_COMPLETION_RING as i64, layout.cr, size)
                 .context(unmapped)?,
-            loans: Loans::new(umem, Arc::downgrade(&owned), pool),
+            in_flight: InFlight::new(umem, Arc::downgrade(&owned), pool),
             fd: owned,
             traffic: binding.traffic.clone(),
             carrier: binding.carrier.clone(),
@@ -109,7 +109,7 @@ impl Socket {
             .context("cannot read the socket's mode")?;
         socket.zero_copy = options.flags & libc::XDP_OPTIONS_ZEROCOPY != 0;
         if socket.zero_copy {
-            socket.loans.quarantine = Some((binding.quarantine.clone(), queue));
+            socket.in_flight.quarantine = Some((binding.quarantine.clone(), queue));
             socket.shortest = SHORTEST_FRAME;
         }
         // Both only save calls, so a kernel that refuses them still works.

@@ -3,9 +3,9 @@
 //! A worker takes an empty record, fills it and queues it. With none to take it counts a loss, so a
 //! slow reader never holds it up.
 
+mod decision;
 mod headers;
-mod pretend;
-mod trail;
+mod synthetic;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -17,12 +17,12 @@ use xtr_model::observation::PacketFilter;
 use xtr_wire::ethernet::{EthernetHeader, ether_type};
 use zerocopy::IntoBytes;
 
+pub use decision::Decision;
 pub use headers::{Headers, Layer};
-pub use pretend::as_if_from;
-pub use trail::Decision;
+pub use synthetic::from_peer;
 
 use super::{DropReason, Origin, Packet, Verdict};
-use crate::tables::{InterfaceId, Tables};
+use crate::tables::{InterfaceId, Topology};
 
 /// The longest frame, with room for any headers that the node adds.
 const FRAME_ROOM: usize = 12_288;
@@ -36,14 +36,14 @@ pub enum Purpose {
 
 pub struct Observer {
     pub purpose: Purpose,
-    /// Whose numbers the records use.
-    pub tables: Arc<Tables>,
+    topology: Arc<Topology>,
     filter: PacketFilter,
     empty: ArrayQueue<Box<Record>>,
     full: ArrayQueue<Box<Record>>,
     lost: AtomicU64,
 }
 
+/// A trace record, or a captured packet.
 pub struct Record {
     pub time: SystemTime,
     pub interface: Option<InterfaceId>,
@@ -55,11 +55,17 @@ pub struct Record {
     pub sent: Vec<u8>,
 }
 
+impl Record {
+    pub(super) fn note(&mut self, decision: Decision) {
+        append(&mut self.decisions, &[decision]);
+    }
+}
+
 impl Observer {
     pub fn new(
         purpose: Purpose,
         filter: PacketFilter,
-        tables: Arc<Tables>,
+        topology: Arc<Topology>,
         records: usize,
     ) -> Self {
         let (empty, full) = (ArrayQueue::new(records), ArrayQueue::new(records));
@@ -74,7 +80,7 @@ impl Observer {
                 sent: Vec::with_capacity(sent_room),
             }));
         }
-        Self { purpose, tables, filter, empty, full, lost: AtomicU64::new(0) }
+        Self { purpose, topology, filter, empty, full, lost: AtomicU64::new(0) }
     }
 
     /// Shows `read` the oldest record, if there is one.
@@ -90,8 +96,9 @@ impl Observer {
     }
 
     pub fn headers(&self, frame: &[u8], interface: Option<InterfaceId>) -> Headers {
-        let topology = &self.tables.topology;
-        let is_underlay = interface.is_some_and(|id| topology.interface(id).is_underlay);
+        let topology = &self.topology;
+        let is_underlay =
+            interface.and_then(|id| topology.interface(id)).is_some_and(|it| it.is_underlay);
         Headers::of(frame, is_underlay.then_some(topology.underlay.udp_ports))
     }
 
@@ -118,22 +125,44 @@ impl Observer {
         record.into_iter().for_each(|record| self.finish(record, verdict));
     }
 
-    fn arrival(&self, packet: &Packet<'_>) -> Option<InterfaceId> {
-        let interface_of = |port| self.tables.topology.port(port).interface;
-        match packet.origin() {
-            Origin::Interface(id) => Some(id),
-            Origin::Port(port) | Origin::ToPort(port) => Some(interface_of(port)),
-            Origin::Flood(flood) => flood.from.map(interface_of),
-            Origin::Multicast(multicast) => multicast.from.map(interface_of),
-            Origin::Vrf(_) => None,
-        }
+    /// A record for the slow path to fill, if this is a trace that wants the packet.
+    #[cold]
+    pub(super) fn begin_trace(&self, packet: &Packet<'_>) -> Option<Box<Record>> {
+        // The control thread's own frames involve no decision.
+        let is_decided = matches!(packet.origin(), Origin::ToPort(_) | Origin::Flood(_));
+        (self.purpose == Purpose::Trace && !is_decided)
+            .then(|| self.begin(packet, self.arrival(packet)))?
     }
 
-    fn wants(&self, frame: &[u8], interface: Option<InterfaceId>) -> bool {
-        let is_named = |name: &String| {
-            interface.is_some_and(|id| self.tables.topology.interface(id).name == *name)
+    /// A packet that was held, and is held again, is not reported twice.
+    #[cold]
+    pub(super) fn end_trace(&self, mut record: Box<Record>, packet: &Packet<'_>, verdict: Verdict) {
+        if matches!(
+            (record.decisions.first(), verdict),
+            (Some(Decision::Released), Verdict::Hold { .. })
+        ) {
+            self.empty.force_push(record);
+            return;
+        }
+        record.sent.clear();
+        append(&mut record.sent, packet.bytes());
+        self.finish(record, verdict);
+    }
+
+    fn arrival(&self, packet: &Packet<'_>) -> Option<InterfaceId> {
+        let port = match packet.origin() {
+            Origin::Interface(id) => return Some(id),
+            Origin::Port(port) | Origin::ToPort(port) => port,
+            Origin::Flood(flood) => flood.from?,
+            Origin::Multicast(multicast) => multicast.from?,
+            Origin::Vrf(_) => return None,
         };
-        self.filter.interface.as_ref().is_none_or(is_named)
+        Some(self.topology.port(port)?.interface)
+    }
+
+    pub(super) fn wants(&self, frame: &[u8], interface: Option<InterfaceId>) -> bool {
+        let name = interface.and_then(|id| self.topology.interface(id)).map(|it| &it.name);
+        self.filter.interface.as_ref().is_none_or(|wanted| name == Some(wanted))
             && self.headers(frame, interface).pass(&self.filter)
     }
 
@@ -166,7 +195,7 @@ impl Observer {
         Some(record)
     }
 
-    fn finish(&self, mut record: Box<Record>, verdict: Verdict) {
+    pub(super) fn finish(&self, mut record: Box<Record>, verdict: Verdict) {
         record.verdict = verdict;
         let is_dropped = matches!(verdict, Verdict::Drop(_))
             || record.decisions.iter().any(|decision| matches!(decision, Decision::Refused(_)));

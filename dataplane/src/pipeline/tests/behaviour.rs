@@ -129,10 +129,10 @@ fn a_held_packet_does_not_report_its_sender_again() {
             Duration::from_secs(second as u64),
             attempt,
         );
-        let notices: Vec<_> = std::iter::from_fn(|| pipeline.notice_queue.pop()).collect();
-        assert!(notices.iter().any(|notice| matches!(notice, Notice::Probe { .. })));
+        let punts: Vec<_> = std::iter::from_fn(|| pipeline.punt_queue.pop()).collect();
+        assert!(punts.iter().any(|punt| matches!(punt, Punt::Probe { .. })));
         assert_eq!(
-            notices.iter().any(|notice| matches!(notice, Notice::Seen { .. })),
+            punts.iter().any(|punt| matches!(punt, Punt::Seen { .. })),
             attempt == Attempt::First
         );
     }

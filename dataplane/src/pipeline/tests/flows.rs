@@ -41,7 +41,10 @@ fn a_default_route_for_a_source_takes_neither_local_subnets_nor_groups() {
     ));
     let (mut reader, tables) = (Reader::new(), pipeline.tables.clone());
     let guard = reader.pin();
-    let (flows, vrf) = (tables.view(&guard).flows().unwrap(), tables.topology.vrfs[0].id);
+    let (flows, vrf) = (
+        tables.view(&guard).flows().unwrap(),
+        tables.view(&guard).topology.vrfs.iter().next().unwrap().id,
+    );
     assert_eq!(flows.longest_match(vrf, [10, 1, 0, 10].into(), [239, 1, 2, 3].into()), None);
 }
 

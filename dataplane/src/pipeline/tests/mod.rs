@@ -1,7 +1,7 @@
 //! The pipeline in memory, on frames that etherparse builds and reads.
 
 mod behaviour;
-mod express;
+mod fast_path;
 mod flows;
 mod overload;
 mod properties;
@@ -13,9 +13,10 @@ use std::time::Duration;
 use etherparse::PacketBuilder;
 use xtr_model::MacAddr;
 use xtr_model::config::Config;
+use zerocopy::FromZeros;
 
 use super::*;
-use crate::tables::{InterfaceId, NextHop, Reachability, TableWriter};
+use crate::tables::{InterfaceId, NextHop, PortId, Reachability, TableWriter};
 
 const UNDERLAY: InterfaceId = InterfaceId(0);
 const ACCESS: InterfaceId = InterfaceId(1);

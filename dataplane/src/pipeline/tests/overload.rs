@@ -4,20 +4,20 @@ use super::*;
 
 const RESOLVER: &str = "mapping = { resolvers = ['198.18.0.100'] }";
 
-/// How many of the notices that these frames cause are of the wanted kind.
-fn notices(
+/// How many of the punts that these frames cause are of the wanted kind.
+fn punts(
     pipeline: &mut Pipeline,
     interface: InterfaceId,
     frames: impl Iterator<Item = Vec<u8>>,
-    is_wanted: fn(&Notice) -> bool,
+    is_wanted: fn(&Punt) -> bool,
 ) -> usize {
     frames.for_each(|frame| drop(run(pipeline, interface, &frame)));
-    assert!(!pipeline.notice_queue.is_full());
-    std::iter::from_fn(|| pipeline.notice_queue.pop()).filter(is_wanted).count()
+    assert!(!pipeline.punt_queue.is_full());
+    std::iter::from_fn(|| pipeline.punt_queue.pop()).filter(is_wanted).count()
 }
 
-fn is_miss(notice: &Notice) -> bool {
-    matches!(notice, Notice::Miss { .. })
+fn is_miss(punt: &Punt) -> bool {
+    matches!(punt, Punt::Miss { .. })
 }
 
 fn probe(mac: [u8; 6], source: &str, octet: u8, number: u16) -> Vec<u8> {
@@ -34,11 +34,11 @@ fn made_up(number: u16) -> [u8; 6] {
 fn a_sweep_gets_its_share_of_requests_whatever_source_it_claims() {
     let mut pipeline = pipeline("vxlan", "198.18.0.", RESOLVER);
     let by_strangers = (0..2000).map(|number| probe(made_up(number), "10.1.0.99", 1, number));
-    assert_eq!(notices(&mut pipeline, ACCESS, by_strangers, is_miss), 500);
+    assert_eq!(punts(&mut pipeline, ACCESS, by_strangers, is_miss), 500);
     let by_station = (0..2000).map(|number| probe(mac(10), "10.1.0.10", 2, number));
-    assert_eq!(notices(&mut pipeline, ACCESS, by_station, is_miss), 250);
+    assert_eq!(punts(&mut pipeline, ACCESS, by_station, is_miss), 250);
     let elsewhere = (0..2000).map(|number| tagged(&probe(mac(11), "10.1.0.11", 3, number), 5));
-    assert_eq!(notices(&mut pipeline, TRUNK, elsewhere, is_miss), 250);
+    assert_eq!(punts(&mut pipeline, TRUNK, elsewhere, is_miss), 250);
 }
 
 #[test]
@@ -46,13 +46,13 @@ fn made_up_macs_leave_room_for_other_ports_and_peers() {
     let mut pipeline = pipeline("vxlan", "198.18.0.", "");
     let frame = |number| [&mac(30)[..], &made_up(number), &[0x88, 0xb5]].concat();
     let from_peer = |subnet, number| tunnelled(subnet, 4789, "080000000000c800", &frame(number));
-    let is_any = |_: &Notice| true;
-    assert_eq!(notices(&mut pipeline, ACCESS, (0..9000).map(frame), is_any), 4097);
-    assert_eq!(notices(&mut pipeline, TRUNK, (0..1).map(|n| tagged(&frame(n), 5)), is_any), 1);
+    let is_any = |_: &Punt| true;
+    assert_eq!(punts(&mut pipeline, ACCESS, (0..9000).map(frame), is_any), 4097);
+    assert_eq!(punts(&mut pipeline, TRUNK, (0..1).map(|n| tagged(&frame(n), 5)), is_any), 1);
     let from_one = (0..9000).map(|number| from_peer("198.18.0.", number));
-    assert_eq!(notices(&mut pipeline, UNDERLAY, from_one, is_any), 4097);
+    assert_eq!(punts(&mut pipeline, UNDERLAY, from_one, is_any), 4097);
     let from_another = (0..1).map(|number| from_peer("198.18.1.", number));
-    assert_eq!(notices(&mut pipeline, UNDERLAY, from_another, is_any), 1);
+    assert_eq!(punts(&mut pipeline, UNDERLAY, from_another, is_any), 1);
 }
 
 #[test]
@@ -87,6 +87,6 @@ fn a_scanner_behind_an_outside_router_leaves_requests_for_others_there() {
     let mut pipeline = Pipeline::new(node(&config).tables().clone());
     for (octet, source) in [(1, "203.0.113.1"), (2, "203.0.113.2")] {
         let scan = (0..2000).map(|number| tagged(&probe(mac(40), source, octet, number), 6));
-        assert_eq!(notices(&mut pipeline, TRUNK, scan, is_miss), 250);
+        assert_eq!(punts(&mut pipeline, TRUNK, scan, is_miss), 250);
     }
 }

@@ -55,8 +55,9 @@ fn install(writer: &mut TableWriter, eid: Eid, number: u8) {
 /// Where an address leads, by the single lookup and by the batched one, which must agree.
 fn lookup(tables: &Tables, reader: &mut Reader, iid: u32, address: IpAddr) -> Option<IpAddr> {
     let guard = reader.pin();
-    let (view, table) = (tables.view(&guard), tables.topology.table_of_iid(Iid(iid)).unwrap());
-    let peer_of = |route| Some(view.target(route)?.pick(0)?.peer());
+    let view = tables.view(&guard);
+    let table = view.topology.table_of_iid(Iid(iid)).unwrap();
+    let peer_of = |route| Some(view.next_hops(route)?.pick(0)?.peer());
     let single = peer_of(view.longest_match(table, address).route);
     if view.entry(table, address).route == Route::NONE {
         let (mut walks, mut found) = (Walks::default(), None);
@@ -87,7 +88,13 @@ fn address(varying: u128, random: &mut SmallRng) -> IpAddr {
 /// In small steps, so that the walk pauses everywhere.
 fn all_mappings(writer: &TableWriter) -> Vec<(Mapping, xtr_model::views::MappingSource)> {
     let mut walk = writer.walk_mappings();
-    std::iter::from_fn(|| writer.next_mappings(&mut walk, 7)).flatten().collect()
+    let candidates = std::iter::from_fn(|| writer.next_candidates(&mut walk, 7)).flatten();
+    let best = candidates.filter(|candidate| candidate.is_best);
+    let plain = |xtr_model::TunnelMapping { eid, locators, action, mac, version }| {
+        let locators = locators.into_iter().map(|it| it.locator).collect();
+        Mapping { eid, locators, action, mac, version }
+    };
+    best.map(|it| (plain(it.mapping), it.owner.source())).collect()
 }
 
 #[test]
@@ -213,7 +220,7 @@ fn a_sender_is_settled_exactly_where_its_host_is() {
     let mut writer = TableWriter::new(&Config::parse(&config).unwrap()).unwrap();
     let (tables, mut reader) = (writer.tables().clone(), Reader::new());
     let (vrf, mut random) =
-        (tables.topology.table_of_iid(Iid(3)).unwrap(), SmallRng::seed_from_u64(3));
+        (writer.topology().table_of_iid(Iid(3)).unwrap(), SmallRng::seed_from_u64(3));
     // Each of the first two pairs shares a place. The last two have the same first four bytes.
     let addresses =
         ["10.1.0.2", "10.5.0.2", "2001:db8::2", "2001:db8::1:0:2", "10.1.0.3", "a01:3::"]
@@ -306,11 +313,11 @@ fn flows_split_by_weight_among_the_best_locators_that_have_a_route() {
         let mut reader = Reader::new();
         let guard = reader.pin();
         let view = writer.tables().view(&guard);
-        let target = view
-            .target(view.entry(view.topology.table_of_iid(Iid(1)).unwrap(), address).route)
+        let next_hops = view
+            .next_hops(view.entry(view.topology.table_of_iid(Iid(1)).unwrap(), address).route)
             .unwrap();
         let picks: Vec<_> = (0..100)
-            .filter_map(|flow| target.pick(flow * (u32::MAX / 100) + (1 << 20)))
+            .filter_map(|flow| next_hops.pick(flow * (u32::MAX / 100) + (1 << 20)))
             .map(Tunnel::peer)
             .collect();
         assert_eq!(

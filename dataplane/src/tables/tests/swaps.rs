@@ -23,7 +23,7 @@ const PAIRS: [(&str, [u8; 2]); 8] = [
 type Change = fn(&mut TableWriter, IpNet, Option<u8>);
 
 fn table(tables: &Tables) -> TableId {
-    tables.topology.table_of_iid(Iid(1)).unwrap()
+    tables.view(&Reader::new().pin()).topology.table_of_iid(Iid(1)).unwrap()
 }
 
 fn map(writer: &mut TableWriter, prefix: IpNet, number: Option<u8>) {
@@ -37,7 +37,7 @@ fn map(writer: &mut TableWriter, prefix: IpNet, number: Option<u8>) {
 fn route_outside(writer: &mut TableWriter, prefix: IpNet, number: Option<u8>) {
     let routers = number.map(|number| [peer(number)]);
     let routers = routers.as_ref().map(|routers| &routers[..]);
-    writer.set_outside(table(writer.tables()), prefix, routers).unwrap();
+    writer.set_outside(OwnerId::KERNEL, (table(writer.tables()), prefix), routers).unwrap();
 }
 
 /// The first of the two prefixes is in the tables. Neighbours give the trie a node at each level.
@@ -60,10 +60,10 @@ fn swap(writer: &mut TableWriter, change: Change, [old, new]: [IpNet; 2]) {
 }
 
 fn peer_of(view: &View<'_>, route: Route) -> Option<IpAddr> {
-    Some(view.target(route)?.pick(0)?.peer())
+    Some(view.next_hops(route)?.pick(0)?.peer())
 }
 
-/// As a lane looks it up, with `meanwhile` between its two steps.
+/// As the fast path looks it up, with `meanwhile` between its two steps.
 fn batched(view: &View<'_>, address: IpAddr, meanwhile: impl FnOnce()) -> Route {
     let (table, mut walks) = (table(view.tables), Walks::default());
     let mut route = view.entry(table, address).route;

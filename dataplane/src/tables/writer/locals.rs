@@ -16,13 +16,13 @@ impl TableWriter {
         mac: MacAddr,
         address: IpAddr,
     ) -> Result<(), TableError> {
-        let port = *self.tables.topology.port(port);
+        let port = self.topology[port];
         self.set_host(port.vrf.unwrap_or(port.segment), address.into(), port.id, mac)
     }
 
     /// Adds a bridged station, as its first frame would.
     pub fn add_station(&mut self, port: PortId, mac: MacAddr) -> Result<(), TableError> {
-        self.set_host(self.tables.topology.port(port).segment, Address::Mac(mac), port, mac)
+        self.set_host(self.topology[port].segment, Address::Mac(mac), port, mac)
     }
 
     pub(crate) fn set_host(
@@ -33,13 +33,14 @@ impl TableWriter {
         mac: MacAddr,
     ) -> Result<(), TableError> {
         let id = self.host_ids.take().ok_or(TableError::TooManyHosts)?;
-        let topology = &self.tables.topology;
-        let ip = match address {
-            Address::Ip(ip) => Some(ip),
-            Address::Mac(_) => None,
-        };
-        let port = topology.port(port);
-        self.tables.hosts[id as usize - 1].set(port, mac, topology.group_of(port, mac, ip));
+        let topology = &self.topology;
+        let port = &topology[port];
+        self.tables.hosts[id as usize - 1].set(
+            port,
+            table,
+            mac,
+            topology.group_of(port, mac, address.ip()),
+        );
         self.set_local(table, address, Local(id));
         Ok(())
     }
@@ -52,10 +53,10 @@ impl TableWriter {
     pub(crate) fn set_local(&mut self, table: TableId, address: Address, local: Local) {
         let old = self.entry(table, address);
         self.set_entry(table, address, Entry { local, ..old });
-        if let Some((key, _)) = self.sender(table, address, old.local) {
+        if let Some((key, _)) = self.sender(address, old.local) {
             self.tables.senders.remove(key, old.local.0);
         }
-        if let Some((key, group)) = self.sender(table, address, local) {
+        if let Some((key, group)) = self.sender(address, local) {
             self.tables.senders.add(key, local.0, group);
         }
         if (1..MAX_HOSTS).contains(&old.local.index()) && old.local.index() != local.index() {
@@ -63,17 +64,30 @@ impl TableWriter {
         }
     }
 
-    /// The key and group under which the lanes may find `local` as a sender.
-    fn sender(&self, table: TableId, address: Address, local: Local) -> Option<(Key, Sgt)> {
+    /// The key and group under which the fast path may find `local` as a sender.
+    fn sender(&self, address: Address, local: Local) -> Option<(Key, Sgt)> {
         // A watched index is out of range, as are the constants.
         let host = self.tables.hosts.get(local.0.checked_sub(1)? as usize)?;
-        let port = self.tables.topology.port(host.port());
-        let is_checked_by_lanes = match address {
-            Address::Ip(_) => port.vrf == Some(table),
-            Address::Mac(mac) => port.segment == table && mac == host.mac(),
+        let is_checked = match address {
+            Address::Ip(_) => host.is_routed(),
+            Address::Mac(mac) => mac == host.mac(),
         };
-        let key = Key::new(port.id, host.mac().to_bits(), address);
-        is_checked_by_lanes.then(|| (key, host.sgt()))
+        is_checked.then(|| (Key::new(host.port(), host.mac().to_bits(), address), host.sgt()))
+    }
+
+    /// Writes a host's entry again, with what the configuration now says of its port and group.
+    /// Its table must have the need [`Reload`](crate::tables::Cause::Reload).
+    pub(super) fn refresh_host(&mut self, table: TableId, address: Address) {
+        let local = self.local(table, address);
+        let Some(host) = self.tables.hosts.get(local.index().wrapping_sub(1)) else { return };
+        let (mac, Some(port)) = (host.mac(), self.topology.port(host.port())) else { return };
+        let group = self.topology.group_of(port, mac, address.ip());
+        if host.is_as_set(port, group) {
+            return;
+        }
+        // In place, since only the fast path reads what changes, and it is off for this table.
+        host.set(port, table, mac, group);
+        self.set_local(table, address, local);
     }
 
     /// Makes the host's next packet be reported, or not.

@@ -4,16 +4,8 @@ use std::collections::{BTreeMap, HashMap};
 
 use super::reader::{Claims, Field, Table, suggest};
 use super::{Result, values};
-use crate::config::{Encap, Instance, Routing, Segment, Vrf};
+use crate::config::{Control, Encap, Instance, Routing, Segment, Vrf};
 use crate::{Iid, Vni};
-
-const ENCAPS: &[(&str, Encap)] = &[
-    ("vxlan", Encap::Vxlan),
-    ("vxlan-gbp", Encap::VxlanGbp),
-    ("vxlan-gpe", Encap::VxlanGpe),
-    ("lisp", Encap::Lisp),
-    ("lisp-gpe", Encap::LispGpe),
-];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
@@ -29,7 +21,7 @@ pub struct Instances<'a> {
     pub has_mapping: bool,
     pub vrf_names: Names<'a>,
     pub segment_names: Names<'a>,
-    kinds: HashMap<Iid, Kind>,
+    kinds: HashMap<Iid, (Kind, Control)>,
     iids: Claims<'a, Iid>,
     vnis: Claims<'a, Vni>,
 }
@@ -62,10 +54,19 @@ impl<'a> Instances<'a> {
         self.segment_names.find(field, "[[segment]]")
     }
 
+    pub fn is_lisp(&self, iid: Iid) -> bool {
+        self.kinds.get(&iid).is_some_and(|(_, control)| control.lisp)
+    }
+
+    /// What a key that only the LISP agent acts on lacks, where the instance is not LISP's.
+    pub fn lacking_for_lisp(&self) -> &'static str {
+        if self.has_mapping { "\"lisp\" in the instance's `control`" } else { "[mapping]" }
+    }
+
     /// Reads a reference to one of this node's instances.
     pub fn known_iid(&self, field: Field) -> Result<(Iid, Kind)> {
         let iid = values::iid(field)?;
-        self.kinds.get(&iid).map(|&kind| (iid, kind)).ok_or_else(|| {
+        self.kinds.get(&iid).map(|&(kind, _)| (iid, kind)).ok_or_else(|| {
             let fix = "use the `iid` of a [[vrf]] or a bridged [[segment]]";
             field.error(format!("this node has no instance with IID {iid}"), fix)
         })
@@ -77,23 +78,63 @@ impl<'a> Instances<'a> {
         let iid = values::iid(iid_field)?;
         let fix = "give each VRF and each bridged segment its own";
         self.iids.claim(iid, iid_field, format_args!("IID {iid}"), fix)?;
-        self.kinds.insert(iid, kind);
+        let control = table.optional("control", |field| self.control(field))?;
+        let control = control.unwrap_or(Control { lisp: self.has_mapping, ..Control::default() });
+        self.kinds.insert(iid, (kind, control));
 
         let vni_field = table.get("vni").unwrap_or(iid_field);
-        let number = vni_field.number(0..=u32::MAX)?;
-        let vni = Vni::try_from(number).map_err(|_| {
-            let cause = format!("VNI {number} does not fit in the 24 bits of a tunnel header");
-            vni_field.error(cause, format!("set `vni` to at most {}", Vni::MAX))
-        })?;
+        let vni = vni(vni_field)?;
         self.vnis.claim(vni, vni_field, format_args!("VNI {vni}"), fix)?;
 
-        let encap = table.choice("encap", ENCAPS)?;
-        if let (Some(field), Encap::Lisp, Kind::Bridged) = (table.get("encap"), encap, kind) {
-            let cause = "\"lisp\" cannot carry the Ethernet frames of a bridged segment";
-            return Err(field.error(cause, "use \"lisp-gpe\" or one of the VXLAN kinds"));
-        }
-        Ok(Instance { iid, vni, encap, dont_learn: table.flag("dont-learn", self.has_mapping)? })
+        let encap = table.optional("encap", |field| encap(field, kind))?.unwrap_or_default();
+        let dont_learn = table.flag("dont-learn", !control.is_static())?;
+        Ok(Instance { iid, vni, encap, dont_learn, control })
     }
+
+    fn control(&self, field: Field) -> Result<Control> {
+        let choices = ["lisp", "channel", "static"].map(|name| (name, name));
+        let word = |entry: Field| match entry.text()?.trim() {
+            "evpn" => Err(entry.error(
+                "this version of xtr has no EVPN agent",
+                "use \"channel\", and a program that installs the routes",
+            )),
+            _ => entry.choice(&choices),
+        };
+        let names = match field.is_text() {
+            true => vec![word(field)?],
+            false => field.not_empty()?.set(choices.len(), word)?,
+        };
+        let control =
+            Control { lisp: names.contains(&"lisp"), channel: names.contains(&"channel") };
+        if names.contains(&"static") && !control.is_static() {
+            let fix = "remove \"static\": [[static]] mappings work with any `control`";
+            return Err(
+                field.error("\"static\" means that nobody is asked, so it stands alone", fix)
+            );
+        }
+        if control.lisp && !self.has_mapping {
+            let fix = "add [mapping], or use \"channel\" or \"static\"";
+            return Err(field.error("`control` has \"lisp\", but there is no [mapping]", fix));
+        }
+        Ok(control)
+    }
+}
+
+pub fn encap(field: Field, kind: Kind) -> Result<Encap> {
+    let encap = field.choice(&Encap::ALL.map(|encap| (encap.name(), encap)))?;
+    if (encap, kind) == (Encap::Lisp, Kind::Bridged) {
+        let cause = "\"lisp\" cannot carry the Ethernet frames of a bridged segment";
+        return Err(field.error(cause, "use \"lisp-gpe\" or one of the VXLAN kinds"));
+    }
+    Ok(encap)
+}
+
+pub fn vni(field: Field) -> Result<Vni> {
+    let number = field.number(0..=u32::MAX)?;
+    Vni::try_from(number).map_err(|_| {
+        let cause = format!("VNI {number} does not fit in the 24 bits of a tunnel header");
+        field.error(cause, format!("set `vni` to at most {}", Vni::MAX))
+    })
 }
 
 /// The names in one section, each with its place in the section.

@@ -1,29 +1,46 @@
 //! `[[static]]` and `[[database]]`: mappings that the file gives.
 
+use std::collections::BTreeMap;
+
 use super::instances::{Instances, Kind};
 use super::reader::{Claims, Field, Table};
 use super::{Result, locators, values};
 use crate::config::{MappingSystem, Underlay};
-use crate::{Eid, EidAddress, Locator, Mapping};
+use crate::{Eid, EidAddress, Locator, Mapping, TunnelOptions};
 
 const MAX_MAPPINGS: usize = 250_000;
 
-pub fn statics(file: Table, underlay: &Underlay, instances: &Instances) -> Result<Vec<Mapping>> {
+type Tunnels = BTreeMap<Eid, Vec<TunnelOptions>>;
+
+pub fn statics(
+    file: Table,
+    underlay: &Underlay,
+    instances: &Instances,
+) -> Result<(Vec<Mapping>, Tunnels)> {
     let mut eids = Claims::default();
-    let mut statics = Vec::new();
+    let (mut statics, mut tunnels) = (Vec::new(), Tunnels::new());
     for entry in file.entries("static", MAX_MAPPINGS)? {
         let table = entry.table("[[static]]", &["iid", "eid", "rlocs", "router-mac"])?;
         let eid = eid(table, instances, &mut eids)?;
-        if let EidAddress::Mac(_) = eid.address {
+        let kind = if let EidAddress::Mac(_) = eid.address { Kind::Bridged } else { Kind::Routed };
+        if kind == Kind::Bridged {
             table.refuse_without(&["router-mac"], "a prefix as the `eid`")?;
         }
         let list = table.require("rlocs", "[\"192.0.2.2\"]")?;
-        let locators = locators::read(list, eid.is_group())?;
-        check_remote(list, &locators, underlay, instances.has_mapping)?;
+        let (locators, options) = locators::read_remote(list, eid.is_group(), kind)?;
+        let lacking = (!instances.is_lisp(eid.iid)).then(|| instances.lacking_for_lisp());
+        check_remote(list, &locators, underlay, lacking)?;
+        if options.iter().any(|it| *it != TunnelOptions::default()) {
+            if locators.iter().flat_map(|locator| &locator.path).any(|hop| hop.lookup) {
+                let cause = "a mapping with a `lookup` hop takes no `vni`, `mac` or `encap`";
+                return Err(list.error(cause, "name each hop's RLOC, or remove those keys"));
+            }
+            tunnels.insert(eid, options);
+        }
         let mac = table.optional("router-mac", values::station_mac)?;
         statics.push(Mapping { mac, ..Mapping::positive(eid, locators) });
     }
-    Ok(statics)
+    Ok((statics, tunnels))
 }
 
 pub fn database(
@@ -42,6 +59,9 @@ pub fn database(
         if let EidAddress::Mac(_) = eid.address {
             let cause = "a MAC is registered when it is seen, not from the file";
             return Err(entry.error(cause, "give a prefix of a [[vrf]]"));
+        }
+        if !instances.is_lisp(eid.iid) {
+            table.refuse_without(&["eid"], instances.lacking_for_lisp())?;
         }
         let locators = table.optional("rlocs", |list| locators::read(list, eid.is_group()))?;
         database.push(Mapping::positive(eid, locators.unwrap_or_default()));
@@ -74,12 +94,12 @@ fn eid<'a>(table: Table<'a>, instances: &Instances, seen: &mut Claims<'a, Eid>) 
     Ok(eid)
 }
 
-/// Refuses locators that this node could never send to.
+/// Refuses locators that this node could never send to. `lacking` is what a lookup would need.
 fn check_remote(
     list: Field,
     locators: &[Locator],
     underlay: &Underlay,
-    has_mapping: bool,
+    lacking: Option<&str>,
 ) -> Result<()> {
     let own = &underlay.rlocs;
     for (locator, entry) in locators.iter().zip(list.list(usize::MAX)?) {
@@ -87,10 +107,9 @@ fn check_remote(
             let cause = format!("{} is this node's own RLOC", locator.address);
             return Err(entry.error(cause, "give the RLOC of the node that the EID is behind"));
         }
-        if !has_mapping && locator.path.iter().any(|hop| hop.lookup) {
-            return Err(
-                entry.error("a hop has `lookup`, but there is no resolver", "add [mapping]")
-            );
+        if let Some(lacking) = lacking.filter(|_| locator.path.iter().any(|hop| hop.lookup)) {
+            let cause = "a hop has `lookup`, but there is no resolver";
+            return Err(entry.error(cause, format!("add {lacking}")));
         }
     }
     let in_our_family = |locator: &Locator| {

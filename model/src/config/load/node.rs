@@ -55,7 +55,7 @@ pub fn read(root: Field) -> Result<Config> {
     segment::read(file, &mut instances)?;
     border::read(file, &mut instances)?;
     let ports = ports(file, &underlay, &instances)?;
-    let statics = mappings::statics(file, &underlay, &instances)?;
+    let (statics, static_tunnels) = mappings::statics(file, &underlay, &instances)?;
     let database = mappings::database(file, mapping.as_ref(), &instances)?;
     let policy = file.optional("policy", |field| policy::read(field, &instances))?;
     Ok(Config {
@@ -73,6 +73,7 @@ pub fn read(root: Field) -> Result<Config> {
         segments: instances.segments,
         ports,
         statics,
+        static_tunnels,
         policy: policy.unwrap_or_default(),
     })
 }

@@ -20,7 +20,7 @@ const ROUTING_KEYS: &[&str] = &[
     "handoff",
     "kernel-interface",
 ];
-const BRIDGING_KEYS: &[&str] = &["vni", "encap", "dont-learn", "flood", "learn"];
+const BRIDGING_KEYS: &[&str] = &["vni", "encap", "dont-learn", "control", "flood", "learn"];
 const DEFAULT_GATEWAY_MAC: MacAddr = MacAddr([0, 0, 0x5e, 0, 1, 1]);
 const MAX_GATEWAYS: usize = 32;
 const MAX_DHCP_SERVERS: usize = 8;
@@ -142,10 +142,11 @@ impl<'a> Reader<'a, '_> {
         }
         let peer_or_group = |field| locators::address(field, true);
         let flood = table.optional("flood", |list| list.set(MAX_FLOOD_PEERS, peer_or_group))?;
+        let instance = self.instances.instance(table, Kind::Bridged)?;
         Ok(Some(Bridging {
-            instance: self.instances.instance(table, Kind::Bridged)?,
+            instance,
             flood: flood.unwrap_or_default(),
-            learn: table.flag("learn", !self.instances.has_mapping)?,
+            learn: table.flag("learn", instance.control.is_static())?,
         }))
     }
 }

@@ -285,3 +285,34 @@ fn no_truncated_file_panics_or_shows_the_key() {
         }
     }
 }
+
+#[test]
+fn control_defaults_by_the_file_and_refuses_what_nobody_would_act_on() {
+    let file = |mapping: &str, keys: &str| {
+        format!("underlay.interfaces = ['up']\n{mapping}\n[[vrf]]\nname = 'v'\niid = 1\n{keys}")
+    };
+    let lisp = "mapping.resolvers = ['192.0.2.1']";
+    for (mapping, keys, expected) in [
+        ("", "", &["static"][..]),
+        (lisp, "", &["lisp"]),
+        (lisp, "control = 'static'", &["static"]),
+        ("", "control = 'channel'", &["channel"]),
+        (lisp, "control = ['channel', 'lisp']", &["lisp", "channel"]),
+    ] {
+        let control = Config::parse(&file(mapping, keys)).unwrap().vrfs[0].instance.control;
+        assert_eq!(Vec::from_iter(control.names()), expected);
+    }
+    let database =
+        "[[database]]\niid = 1\neid = '10.0.0.0/8'\nrlocs = [{ address = '192.0.2.2', vni = 5 }]";
+    let server = "mapping.server = [{ address = '192.0.2.1', key = 'k' }]";
+    for (mapping, keys, words) in [
+        ("", "control = 'lisp'", "there is no [mapping]"),
+        ("", "control = 'evpn'", "no EVPN agent"),
+        ("", "control = ['static', 'channel']", "stands alone"),
+        (lisp, "control = 'channel'\npetr = ['192.0.2.9']", "\"lisp\" in the instance's `control`"),
+        (server, database, "vni"),
+    ] {
+        let error = Config::parse(&file(mapping, keys)).unwrap_err().to_string();
+        assert!(error.contains(words), "{error}");
+    }
+}

@@ -12,6 +12,7 @@ const KEYS: &[&str] = &[
     "vni",
     "encap",
     "dont-learn",
+    "control",
     "petr",
     "relay-address",
     "multicast",
@@ -32,8 +33,10 @@ pub fn read<'a>(file: Table<'a>, instances: &mut Instances<'a>, resolves: bool) 
 
 fn vrf<'a>(entry: Field<'a>, instances: &mut Instances<'a>, resolves: bool) -> Result<Vrf> {
     let table = entry.table("[[vrf]]", &[KEYS, MAPPING_KEYS, border::VRF_KEYS].concat())?;
-    if !instances.has_mapping {
-        table.refuse_without(MAPPING_KEYS, "[mapping]")?;
+    let name = instances.vrf_names.add(table.require("name", "\"red\"")?)?;
+    let instance = instances.instance(table, Kind::Routed)?;
+    if !instance.control.lisp {
+        table.refuse_without(MAPPING_KEYS, instances.lacking_for_lisp())?;
     }
     let rtr = table.flag("rtr", false)?;
     if !rtr {
@@ -50,10 +53,13 @@ fn vrf<'a>(entry: Field<'a>, instances: &mut Instances<'a>, resolves: bool) -> R
         let fix = "add [mapping] resolvers, or use a [[static]] with eid = \"0.0.0.0/0\"";
         return Err(petr.error(cause, fix));
     }
+    if !instance.control.lisp {
+        table.refuse_without(&["petr"], instances.lacking_for_lisp())?;
+    }
     let petr = table.optional("petr", |list| list.set(Config::MAX_RLOCS, values::unicast))?;
     Ok(Vrf {
-        name: instances.vrf_names.add(table.require("name", "\"red\"")?)?,
-        instance: instances.instance(table, Kind::Routed)?,
+        name,
+        instance,
         petr: petr.unwrap_or_default(),
         relay_address: table.optional("relay-address", values::unicast_v4)?,
         locators: table

@@ -1,0 +1,17 @@
+//! What the parts want sent.
+
+use xtr_model::Eid;
+use xtr_model::channel::Event;
+
+use super::frames::Frame;
+use crate::tables::OwnerId;
+
+#[derive(Default)]
+pub struct Actions {
+    /// For each owner that wants them.
+    pub(super) events: Vec<Event>,
+    /// Watched mappings that were used, each for its own owner.
+    pub(super) used: Vec<(OwnerId, Eid)>,
+    /// For a worker to forward. The shell takes these.
+    pub frames: Vec<Frame>,
+}

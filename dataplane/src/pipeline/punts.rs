@@ -1,0 +1,142 @@
+//! Punts: what workers tell the control thread. The packet itself stays with the worker.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crossbeam_queue::ArrayQueue;
+use xtr_model::channel::Hint;
+use xtr_model::{MacAddr, Rloc};
+use xtr_wire::membership::Interest;
+
+use super::fair_share::{FairShare, Sender};
+use crate::tables::{Address, PortId, TableId};
+
+pub const QUEUE_LEN: usize = 8192;
+/// ARP and ND requests a second for hosts that packets wait for.
+pub const PROBES_PER_SECOND: u32 = 2_000;
+/// A peer may put a new nonce in every packet.
+const HINTS_PER_SECOND: u32 = 2_000;
+/// All other punts a second.
+const REPORTS_PER_SECOND: u32 = QUEUE_LEN as u32;
+const RECENT_SLOTS: usize = 4096;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Punt {
+    /// A mapping is needed.
+    Miss {
+        table: TableId,
+        address: Address,
+        source: Option<IpAddr>,
+    },
+    /// A host that may be on this segment is needed.
+    Probe {
+        segment: TableId,
+        address: IpAddr,
+    },
+    /// A sender that is new, has moved, or is watched.
+    Seen {
+        port: PortId,
+        mac: MacAddr,
+        address: Option<IpAddr>,
+    },
+    /// A remote sender that may be learned.
+    Learn {
+        segment: TableId,
+        mac: MacAddr,
+        from: Rloc,
+    },
+    /// A watched mapping was used.
+    Used {
+        table: TableId,
+        address: Address,
+    },
+    /// A peer sent us traffic for a host that is not here.
+    Stray {
+        table: TableId,
+        address: Address,
+        from: Rloc,
+    },
+    RouterSolicitation {
+        port: PortId,
+    },
+    /// A watched mapping with a source was used.
+    FlowUsed {
+        vrf: TableId,
+        source: IpAddr,
+        destination: IpAddr,
+    },
+    /// A replication list is needed.
+    GroupMiss {
+        vrf: TableId,
+        source: IpAddr,
+        group: IpAddr,
+    },
+    Interest {
+        port: PortId,
+        interest: Interest,
+    },
+    Hint(Hint),
+}
+
+impl Punt {
+    /// How long the same punt is not worth repeating.
+    fn pause(&self) -> Duration {
+        Duration::from_millis(match self {
+            Self::Miss { .. } | Self::Used { .. } | Self::Stray { .. } => 250,
+            Self::FlowUsed { .. } | Self::GroupMiss { .. } | Self::Hint(_) => 250,
+            Self::Interest { .. } => 0,
+            Self::Probe { .. } | Self::RouterSolicitation { .. } => 500,
+            Self::Seen { .. } | Self::Learn { .. } => 10,
+        })
+    }
+}
+
+/// One worker's end of the queue. A punt that does not fit it, or its sender's share, is lost; the
+/// next packet repeats it.
+pub struct Punts {
+    queue: Arc<ArrayQueue<Punt>>,
+    /// Each slot: a punt's hash, and when it may be sent again.
+    recent: Box<[(u64, Duration)]>,
+    hasher: ahash::RandomState,
+    misses: Box<FairShare>,
+    probes: Box<FairShare>,
+    hints: Box<FairShare>,
+    reports: Box<FairShare>,
+    has_sent: bool,
+}
+
+impl Punts {
+    pub fn new(queue: Arc<ArrayQueue<Punt>>) -> Self {
+        let recent = vec![(0, Duration::ZERO); RECENT_SLOTS].into();
+        let [misses, probes, hints, reports] = std::array::from_fn(|_| FairShare::new());
+        let hasher = ahash::RandomState::new();
+        Self { queue, recent, hasher, misses, probes, hints, reports, has_sent: false }
+    }
+
+    /// `request_rate` is how many misses the agent can ask about in a second.
+    #[cold]
+    pub fn send(&mut self, punt: Punt, sender: Sender, request_rate: u32, now: Duration) {
+        let (share, per_second) = match punt {
+            Punt::Miss { .. } | Punt::GroupMiss { .. } => (&self.misses, request_rate),
+            Punt::Probe { .. } => (&self.probes, PROBES_PER_SECOND),
+            Punt::Hint(_) => (&self.hints, HINTS_PER_SECOND),
+            _ => (&self.reports, REPORTS_PER_SECOND),
+        };
+        let hash = self.hasher.hash_one(punt);
+        let slot = &mut self.recent[hash as usize % RECENT_SLOTS];
+        if (slot.0 != hash || slot.1 <= now)
+            && share.allows_of_node(sender, per_second, now)
+            && self.queue.push(punt).is_ok()
+        {
+            *slot = (hash, now + punt.pause());
+            self.has_sent = true;
+        }
+    }
+
+    /// Whether anything was sent since the last call.
+    #[inline]
+    pub fn take_has_sent(&mut self) -> bool {
+        std::mem::take(&mut self.has_sent)
+    }
+}
