@@ -6,7 +6,8 @@ use std::sync::Arc;
 use loom::thread;
 
 use crate::rcu::{Garbage, InPlaceWriter, Reader, Shared};
-use crate::sync::UnsafeCell;
+use crate::sync::Ordering::Relaxed;
+use crate::sync::{AtomicBool, UnsafeCell};
 
 /// Stands for an allocation. Loom fails the test if `free` is not ordered after every read.
 struct Allocation {
@@ -65,6 +66,40 @@ fn a_value_outlives_the_batch_that_reads_it() {
 #[test]
 fn a_readers_next_batch_orders_its_last_one_before_the_free() {
     replace_under_a_reader(2);
+}
+
+/// Relaxed flags force this one schedule, which loom does not find by itself, and order nothing.
+#[test]
+fn a_reader_that_sees_the_new_epoch_sees_the_new_value() {
+    fn wait_for(flag: &AtomicBool) {
+        while !flag.load(Relaxed) {
+            thread::yield_now();
+        }
+    }
+    loom::model(|| {
+        let (old, mut garbage, mut reader) = (Allocation::new(), Garbage::default(), Reader::new());
+        let all = Arc::new((Shared::default(), [(); 3].map(|()| AtomicBool::new(false))));
+        let (shared, [is_replaced, is_read, is_expired]) = &*all;
+        shared.set(Some(old.clone()), &mut garbage);
+        drop(reader.pin());
+
+        let its_own = all.clone();
+        let worker = thread::spawn(move || {
+            let (shared, [is_replaced, is_read, is_expired]) = &*its_own;
+            wait_for(is_replaced);
+            let guard = reader.pin();
+            let value = shared.get(&guard).unwrap();
+            is_read.store(true, Relaxed);
+            wait_for(is_expired);
+            assert!(!value.is_freed());
+        });
+        shared.set(Some(Allocation::new()), &mut garbage);
+        is_replaced.store(true, Relaxed);
+        wait_for(is_read);
+        garbage.expire(|_| old.free());
+        is_expired.store(true, Relaxed);
+        worker.join().unwrap();
+    });
 }
 
 #[test]

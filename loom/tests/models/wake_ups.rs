@@ -29,11 +29,11 @@ impl Sleeper {
         self.doorbell.listen();
         self.work.load(Relaxed)
     }
+}
 
-    fn has_rung(&self) -> bool {
-        let mut fds = [PollFd::new(self.doorbell.as_fd(), PollFlags::POLLIN)];
-        poll(&mut fds, PollTimeout::ZERO).unwrap() == 1
-    }
+pub fn has_rung(doorbell: &Doorbell) -> bool {
+    let mut fds = [PollFd::new(doorbell.as_fd(), PollFlags::POLLIN)];
+    poll(&mut fds, PollTimeout::ZERO).unwrap() == 1
 }
 
 #[test]
@@ -47,13 +47,16 @@ fn a_worker_that_holds_packets_learns_of_a_change_of_the_tables() {
         });
         sleeper.work.store(1, Relaxed);
         sleeper.doorbell.ring_if(|| sleeper.held.load(Relaxed) > 0);
-        assert!(worker.join().unwrap() == 1 || sleeper.has_rung());
+        assert!(worker.join().unwrap() == 1 || has_rung(&sleeper.doorbell));
     });
 }
 
 #[test]
 fn no_message_of_two_senders_is_slept_through_even_after_an_early_wake_up() {
-    loom::model(|| {
+    // Unbounded, three threads take a minute.
+    let mut bounded = loom::model::Builder::new();
+    bounded.preemption_bound = Some(2);
+    bounded.check(|| {
         let sleeper = Sleeper::new();
         let senders = [sleeper.clone(), sleeper.clone()].map(|sleeper| {
             thread::spawn(move || {
@@ -62,9 +65,9 @@ fn no_message_of_two_senders_is_slept_through_even_after_an_early_wake_up() {
             })
         });
         sleeper.last_look();
-        sleeper.doorbell.answer(sleeper.has_rung());
+        sleeper.doorbell.answer(has_rung(&sleeper.doorbell));
         let seen = sleeper.last_look();
         senders.into_iter().for_each(|sender| sender.join().unwrap());
-        assert!(seen == 2 || sleeper.has_rung());
+        assert!(seen == 2 || has_rung(&sleeper.doorbell));
     });
 }
