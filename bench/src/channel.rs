@@ -1,29 +1,29 @@
 //! Either end of the channel between a forwarder and its agent.
 
-use std::io::{BufRead, BufReader, Write};
+use std::io::Write;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use xtr_model::channel::{self, Open};
+use xtr_model::channel::{self, Lines, Open};
 
 use crate::interrupt;
 
 pub const TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Channel {
-    stream: BufReader<UnixStream>,
-    line: String,
+    stream: UnixStream,
+    input: Lines,
 }
 
 impl Channel {
     pub fn new(stream: UnixStream) -> Result<Self> {
         stream.set_read_timeout(Some(TIMEOUT))?;
         stream.set_write_timeout(Some(TIMEOUT))?;
-        Ok(Self { stream: BufReader::new(stream), line: String::new() })
+        Ok(Self { stream, input: Lines::default() })
     }
 
     pub fn to_forwarder(run_dir: &Path, open: &Open) -> Result<Self> {
@@ -36,17 +36,15 @@ impl Channel {
     pub fn send(&mut self, lines: &[u8]) -> Result<()> {
         lines.chunks(1 << 20).try_for_each(|chunk| {
             interrupt::check()?;
-            self.stream.get_mut().write_all(chunk).context("cannot write to the channel")
+            self.stream.write_all(chunk).context("cannot write to the channel")
         })
     }
 
     pub fn receive<Message: DeserializeOwned>(&mut self) -> Result<Message> {
         interrupt::check()?;
-        self.line.clear();
-        let length =
-            self.stream.read_line(&mut self.line).context("nothing came on the channel")?;
-        ensure!(length > 0, "the channel was closed");
-        serde_json::from_str(&self.line).with_context(|| format!("cannot read {}", self.line))
+        let line = self.input.read_from(&mut self.stream).context("nothing came on the channel")?;
+        let line = line.context("the channel was closed")?;
+        channel::decode(line).with_context(|| format!("cannot read {}", line.escape_ascii()))
     }
 }
 

@@ -79,6 +79,9 @@ struct Options {
     /// The xtr binary [default: the one beside this program]
     #[arg(long, value_name = "FILE")]
     xtr: Option<PathBuf>,
+    /// Another xtr binary, such as the last release's, to compare it with
+    #[arg(long, value_name = "FILE")]
+    baseline: Option<PathBuf>,
     /// The tester's CPU and the contender's [default: the last two]
     #[arg(long, value_name = "TESTER,CONTENDER", value_delimiter = ',')]
     cpus: Vec<usize>,
@@ -158,8 +161,9 @@ fn benchmark(options: Options) -> Result<()> {
 fn settings(options: &Options) -> Result<Settings> {
     let Spread { flows, destinations } = options.spread;
     ensure!(flows >= destinations, "{flows} flows cannot reach {destinations} destinations");
-    let chosen = |contender: &Contender| {
-        options.contenders.is_empty() || options.contenders.contains(contender)
+    let chosen = |contender: &Contender| match options.contenders.as_slice() {
+        [] => options.baseline.is_some() || !contender.is_baseline(),
+        named => named.contains(contender),
     };
     Ok(Settings {
         effort: match options {
@@ -171,6 +175,7 @@ fn settings(options: &Options) -> Result<Settings> {
             Some(path) => path.clone(),
             None => std::env::current_exe()?.with_file_name("xtr"),
         },
+        baseline: options.baseline.clone(),
         cores: cpu::Cores::choose(&options.cpus)?,
         contenders: Contender::value_variants().iter().copied().filter(chosen).collect(),
         spread: options.spread,

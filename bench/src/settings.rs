@@ -32,6 +32,8 @@ pub struct Settings {
     pub effort: Effort,
     /// The `xtr` binary.
     pub xtr: PathBuf,
+    /// Another one, to compare it with.
+    pub baseline: Option<PathBuf>,
     pub cores: Cores,
     pub contenders: Vec<Contender>,
     pub spread: Spread,

@@ -28,6 +28,10 @@ pub enum Contender {
     XtrRouted,
     XtrBridged,
     XtrPolicy,
+    /// These three run the binary that `--baseline` names.
+    BaselineRouted,
+    BaselineBridged,
+    BaselinePolicy,
 }
 
 impl Contender {
@@ -42,16 +46,27 @@ impl Contender {
             Self::XtrRouted => "xtr, routed",
             Self::XtrBridged => "xtr, bridged",
             Self::XtrPolicy => "xtr, routed with policy",
+            Self::BaselineRouted => "baseline, routed",
+            Self::BaselineBridged => "baseline, bridged",
+            Self::BaselinePolicy => "baseline, routed with policy",
         }
     }
 
     pub fn job(self) -> Job {
         match self {
             Self::Cable | Self::Null => Job::Unchanged,
-            Self::KernelRouted | Self::OvsRouted | Self::XtrRouted => Job::Routed,
-            Self::KernelBridged | Self::OvsBridged | Self::XtrBridged => Job::Bridged,
-            Self::XtrPolicy => Job::Tagged,
+            Self::KernelRouted | Self::OvsRouted | Self::XtrRouted | Self::BaselineRouted => {
+                Job::Routed
+            }
+            Self::KernelBridged | Self::OvsBridged | Self::XtrBridged | Self::BaselineBridged => {
+                Job::Bridged
+            }
+            Self::XtrPolicy | Self::BaselinePolicy => Job::Tagged,
         }
+    }
+
+    pub fn is_baseline(self) -> bool {
+        matches!(self, Self::BaselineRouted | Self::BaselineBridged | Self::BaselinePolicy)
     }
 
     /// Whether TCP through it needs senders that finish their own checksums.

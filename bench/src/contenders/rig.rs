@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use xtr_lab::{Lab, Namespace, Node, Process, Signal, veth};
 
 use super::{Contender, TENANT, UNDERLAY, kernel, ovs, xtr};
@@ -93,7 +93,12 @@ impl Rig {
                 Running::Ovs(ovs::start(self, job, settings)?)
             }
             Contender::XtrRouted | Contender::XtrBridged | Contender::XtrPolicy => {
-                Running::Xtr(xtr::start(self, job, settings)?)
+                Running::Xtr(xtr::start(self, &settings.xtr, job, settings)?)
+            }
+            Contender::BaselineRouted | Contender::BaselineBridged | Contender::BaselinePolicy => {
+                let binary =
+                    settings.baseline.as_ref().context("name its binary with --baseline")?;
+                Running::Xtr(xtr::start(self, binary, job, settings)?)
             }
         })
     }
@@ -133,6 +138,18 @@ impl Rig {
             Running::Xtr(node) => Some(node.run_dir().to_owned()),
             _ => None,
         }
+    }
+
+    /// Gives xtr's file one more port, and tells xtr nothing.
+    pub fn add_port(&self, settings: &Settings) -> Result<()> {
+        let Running::Xtr(node) = &self.running else { bail!("only xtr has a file") };
+        veth(self.host.end("added"), self.node.end("added"))?;
+        let config = xtr::config(
+            self.contender.job(),
+            settings.spread.destinations,
+            settings.cores.contender,
+        );
+        node.rewrite(&(config + "[[port]]\ninterface = 'added'\nsegment = 'bench'\n"))
     }
 
     fn process(&mut self) -> Option<&mut Process> {

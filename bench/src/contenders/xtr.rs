@@ -1,5 +1,7 @@
 //! The real `xtr forward`, with static mappings and one pinned worker.
 
+use std::path::Path;
+
 use anyhow::Result;
 use xtr_lab::Node;
 
@@ -11,10 +13,10 @@ use crate::traffic::plan::{GATEWAY, HOST_GROUP, REMOTE_GROUP, VNI, remote, remot
 /// Rules that the test traffic must get past before the one that permits it.
 const DENY_RULES: u16 = 99;
 
-pub(super) fn start(rig: &Rig, job: Job, settings: &Settings) -> Result<Node> {
+pub(super) fn start(rig: &Rig, binary: &Path, job: Job, settings: &Settings) -> Result<Node> {
     rig.configure_underlay(UNDERLAY)?;
     let config = config(job, settings.spread.destinations, settings.cores.contender);
-    let mut node = Node::configure(&settings.xtr, &rig.node, &config)?;
+    let mut node = Node::configure(binary, &rig.node, &config)?;
     node.launch("forward")?;
     Ok(node)
 }

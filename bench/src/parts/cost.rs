@@ -118,10 +118,10 @@ fn measure(
         delivered = run.closed_loop(Duration::from_secs(1))?;
     }
     let (seconds, idle_share) = (meter.seconds()?, run.idle_share());
-    let tally = run.finish()?;
+    let totals = run.finish()?;
     run.check_right()?;
-    ensure!(delivered > 0, "it stopped forwarding: {tally:?}");
-    Ok(Sample { nanoseconds: seconds * 1e9 / delivered as f64, loss: tally.loss(), idle_share })
+    ensure!(delivered > 0, "it stopped forwarding: {totals:?}");
+    Ok(Sample { nanoseconds: seconds * 1e9 / delivered as f64, loss: totals.loss(), idle_share })
 }
 
 fn small_frames<'a>(
@@ -144,6 +144,9 @@ fn targets(outcome: &Outcome) -> Vec<Target> {
         (XtrBridged, KernelBridged, NET, 1.2),
         (XtrRouted, OvsRouted, NET, 1.2),
         (XtrBridged, OvsBridged, NET, 1.2),
+        (XtrRouted, BaselineRouted, NET, 0.97),
+        (XtrBridged, BaselineBridged, NET, 0.97),
+        (XtrPolicy, BaselinePolicy, NET, 0.97),
     ];
     let target = |(xtr, rival, kind, least): (Contender, Contender, &str, f64), direction| {
         let cost = |contender| small_frames(outcome, contender, direction, kind);

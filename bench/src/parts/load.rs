@@ -67,14 +67,14 @@ fn measure(settings: &Settings, tester: &mut Tester, traffic: Traffic) -> Result
     };
     let flat_out = trial(f64::INFINITY, duration)?;
     let (mut passed, mut ceiling) = (0.0, flat_out.offered);
-    let tester_limited = flat_out.tally.loss() < LOSS_LIMIT;
+    let tester_limited = flat_out.totals.loss() < LOSS_LIMIT;
     if tester_limited {
         passed = ceiling;
     } else {
         for _ in 0..steps {
             let rate = (passed + ceiling) / 2.0;
             let paced = trial(rate, duration)?;
-            if paced.tally.loss() < LOSS_LIMIT {
+            if paced.totals.loss() < LOSS_LIMIT {
                 passed = paced.offered.max(passed);
             } else {
                 ceiling = rate;

@@ -1,4 +1,4 @@
-//! Changes mappings at a set rate from another core, as the keeper would.
+//! Changes mappings at a set rate from another core, as the control thread would.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc;

@@ -56,10 +56,10 @@ pub fn run(options: &Options) -> Result<()> {
     let paced = run.paced(rate, Duration::from_secs(options.seconds.into()))?;
     let microseconds = |quantile| paced.latency.value_at_quantile(quantile) as f64 / 1e3;
     let result = json!({
-        "packets": paced.tally,
+        "packets": paced.totals,
         "offered_pps": paced.offered.round(),
-        "delivered_pps": (paced.offered * (1.0 - paced.tally.loss())).round(),
-        "loss_percent": 100.0 * paced.tally.loss(),
+        "delivered_pps": (paced.offered * (1.0 - paced.totals.loss())).round(),
+        "loss_percent": 100.0 * paced.totals.loss(),
         "latency_us": {
             "p50": microseconds(0.5), "p99": microseconds(0.99), "p99.9": microseconds(0.999),
         },

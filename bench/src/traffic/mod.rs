@@ -12,7 +12,7 @@ use std::fmt;
 use clap::{Args, ValueEnum};
 use serde::Serialize;
 
-pub use sink::Tally;
+pub use sink::Totals;
 pub use tester::{Port, Tester};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]

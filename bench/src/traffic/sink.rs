@@ -8,7 +8,7 @@ use super::frames::{Frames, HEADER, STAMP, TTL, TUNNEL, Template, ones_complemen
 use super::{Direction, Job};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
-pub struct Tally {
+pub struct Totals {
     pub sent: u64,
     pub delivered: u64,
     /// UDP over IPv4 that differs from what should have come.
@@ -19,7 +19,7 @@ pub struct Tally {
     pub other: u64,
 }
 
-impl Tally {
+impl Totals {
     /// The share of the packets sent that was not delivered.
     pub fn loss(&self) -> f64 {
         1.0 - self.delivered as f64 / self.sent.max(1) as f64
@@ -27,7 +27,7 @@ impl Tally {
 }
 
 pub struct Sink {
-    pub tally: Tally,
+    pub totals: Totals,
     /// Nanoseconds, if wanted.
     pub latency: Option<Histogram<u64>>,
     /// The first wrong frame, and what was wrong with it.
@@ -47,27 +47,27 @@ impl Sink {
     /// Expects the packets from sequence number `first` on.
     pub fn new(frames: &Frames, first: u64) -> Self {
         let next_of_flow = vec![first; frames.traffic.spread.flows as usize];
-        let tally = Tally::default();
-        Self { tally, latency: None, evidence: None, horizon: first, first, next_of_flow }
+        let totals = Totals::default();
+        Self { totals, latency: None, evidence: None, horizon: first, first, next_of_flow }
     }
 
     #[inline]
     pub fn accept(&mut self, frames: &Frames, frame: &[u8], now: u64) {
         match self.judge(frames, frame) {
             Ok((flow, sequence, _)) if sequence < self.next_of_flow[flow] => {
-                self.tally.misordered += 1;
+                self.totals.misordered += 1;
             }
             Ok((flow, sequence, sent_at)) => {
-                self.tally.delivered += 1;
+                self.totals.delivered += 1;
                 self.next_of_flow[flow] = sequence + 1;
                 self.horizon = self.horizon.max(sequence + 1);
                 if let Some(latency) = &mut self.latency {
                     latency.saturating_record(now.saturating_sub(sent_at));
                 }
             }
-            Err(Refusal::Other) => self.tally.other += 1,
+            Err(Refusal::Other) => self.totals.other += 1,
             Err(Refusal::Wrong(what)) => {
-                self.tally.wrong += 1;
+                self.totals.wrong += 1;
                 let start = &frame[..frame.len().min(TUNNEL + HEADER + STAMP)];
                 self.evidence.get_or_insert_with(|| format!("wrong {what} in {start:02x?}"));
             }
@@ -155,25 +155,25 @@ mod tests {
     use crate::traffic::Size;
     use crate::traffic::frames::tests::{frame, frames};
 
-    fn tally(frames: &Frames, arriving: &[&[u8]]) -> Tally {
+    fn totals(frames: &Frames, arriving: &[&[u8]]) -> Totals {
         let mut sink = Sink::new(frames, 5);
         arriving.iter().for_each(|frame| sink.accept(frames, frame, 0));
-        sink.tally
+        sink.totals
     }
 
     #[test]
     fn only_the_fields_that_a_contender_may_choose_can_change() {
         let frames = frames(Direction::Encap, Size::Large, Job::Bridged);
         let right = [&frames.of(7).1.tunnel[..], &frame(&frames, 7)].concat();
-        assert_eq!(tally(&frames, &[&right]).delivered, 1);
+        assert_eq!(totals(&frames, &[&right]).delivered, 1);
         let accepted = |&at: &usize| {
             let mut changed = right.clone();
             changed[at] ^= 0x10;
-            tally(&frames, &[&changed]).delivered == 1
+            totals(&frames, &[&changed]).delivered == 1
         };
         assert_eq!((0..right.len()).filter(accepted).collect::<Vec<_>>(), [34, 35, 43]);
         for length in 0..right.len() {
-            assert_eq!(tally(&frames, &[&right[..length]]).delivered, 0);
+            assert_eq!(totals(&frames, &[&right[..length]]).delivered, 0);
         }
     }
 
@@ -182,11 +182,11 @@ mod tests {
         let frames = frames(Direction::Decap, Size::Small, Job::Routed);
         let mut packet = frame(&frames, 7).split_off(TUNNEL);
         packet[..6].copy_from_slice(&crate::traffic::plan::HOST_MAC.0);
-        assert_eq!(tally(&frames, &[&packet]).wrong, 1);
+        assert_eq!(totals(&frames, &[&packet]).wrong, 1);
         packet[22] -= 1;
-        assert_eq!(tally(&frames, &[&packet]).wrong, 1);
+        assert_eq!(totals(&frames, &[&packet]).wrong, 1);
         packet[24] += 1;
-        assert_eq!(tally(&frames, &[&packet]).delivered, 1);
+        assert_eq!(totals(&frames, &[&packet]).delivered, 1);
     }
 
     #[test]
@@ -194,8 +194,8 @@ mod tests {
         let frames = frames(Direction::Encap, Size::Small, Job::Unchanged);
         let [old, first, second, other_flow] = [2, 7, 12, 8].map(|n| frame(&frames, n));
         assert_eq!(
-            tally(&frames, &[&old, &second, &second, &first, &other_flow]),
-            Tally { sent: 0, delivered: 2, wrong: 0, misordered: 2, other: 1 }
+            totals(&frames, &[&old, &second, &second, &first, &other_flow]),
+            Totals { sent: 0, delivered: 2, wrong: 0, misordered: 2, other: 1 }
         );
     }
 }

@@ -9,7 +9,7 @@ use xtr_model::MacAddr;
 
 use super::frames::Frames;
 use super::sink::Sink;
-use super::{Direction, Tally, Traffic, arp};
+use super::{Direction, Totals, Traffic, arp};
 use crate::interrupt;
 use crate::xsk::{Sockets, Tuning};
 
@@ -81,14 +81,16 @@ impl Tester {
             run.tester.host.send_one(&arp::announcement())?;
             run.restart();
             let wanted = u64::from(traffic.spread.flows).max(2 * WINDOW);
-            run.keep_window_full(|tally| tally.sent >= wanted || start.elapsed() > WARM_UP_LIMIT)?;
-            let tally = run.finish()?;
-            if tally.delivered == tally.sent {
+            run.keep_window_full(|totals| {
+                totals.sent >= wanted || start.elapsed() > WARM_UP_LIMIT
+            })?;
+            let totals = run.finish()?;
+            if totals.delivered == totals.sent {
                 return Ok(run);
             }
             if start.elapsed() > WARM_UP_LIMIT {
                 let evidence = run.sink.evidence.unwrap_or_default();
-                bail!("the traffic does not get through: {tally:?} {evidence}");
+                bail!("the traffic does not get through: {totals:?} {evidence}");
             }
         }
     }
@@ -106,7 +108,7 @@ pub struct Run<'a> {
 }
 
 pub struct Paced {
-    pub tally: Tally,
+    pub totals: Totals,
     /// Packets a second; below the rate asked for when the generator is the limit.
     pub offered: f64,
     /// Nanoseconds.
@@ -123,9 +125,9 @@ impl Run<'_> {
     /// The window is left full, so that one call can follow another with no ramp.
     pub fn closed_loop(&mut self, duration: Duration) -> Result<u64> {
         (self.naps, self.idle_naps) = (0, 0);
-        let (end, before) = (Instant::now() + duration, self.sink.tally.delivered);
+        let (end, before) = (Instant::now() + duration, self.sink.totals.delivered);
         self.keep_window_full(|_| Instant::now() >= end)?;
-        Ok(self.sink.tally.delivered - before)
+        Ok(self.sink.totals.delivered - before)
     }
 
     /// The share of the generator's sleeps in the last closed loop after which the contender was
@@ -136,9 +138,9 @@ impl Run<'_> {
 
     /// On a shared core, the contender runs while this thread sleeps. The sleep is tuned to end
     /// when half the window is done, so the contender neither spins nor sleeps for want of packets.
-    fn keep_window_full(&mut self, done: impl Fn(&Tally) -> bool) -> Result<()> {
+    fn keep_window_full(&mut self, done: impl Fn(&Totals) -> bool) -> Result<()> {
         let mut last_progress = Instant::now();
-        while !done(&self.sink.tally) {
+        while !done(&self.sink.totals) {
             interrupt::check()?;
             let room = WINDOW - self.in_flight();
             if room >= WINDOW / 16 {
@@ -170,41 +172,42 @@ impl Run<'_> {
         while let Some(elapsed) = Some(start.elapsed()).filter(|&elapsed| elapsed < duration) {
             interrupt::check()?;
             let due = (rate * elapsed.as_secs_f64()).ceil() as u64;
-            self.send(due.saturating_sub(self.sink.tally.sent).min(PACED_BURST))?;
+            self.send(due.saturating_sub(self.sink.totals.sent).min(PACED_BURST))?;
             self.receive()?;
         }
-        let offered = self.sink.tally.sent as f64 / start.elapsed().as_secs_f64();
-        let tally = self.drain(std::hint::spin_loop)?;
-        Ok(Paced { tally, offered, latency: self.sink.latency.take().expect("set above") })
+        let offered = self.sink.totals.sent as f64 / start.elapsed().as_secs_f64();
+        let totals = self.drain(std::hint::spin_loop)?;
+        Ok(Paced { totals, offered, latency: self.sink.latency.take().expect("set above") })
     }
 
     /// Waits for the packets on their way, and returns the count since the last restart.
-    pub fn finish(&mut self) -> Result<Tally> {
+    pub fn finish(&mut self) -> Result<Totals> {
         self.drain(|| sleep(Duration::from_micros(200)))
     }
 
     /// Fails if a wrong packet has arrived since the last restart.
     pub fn check_right(&self) -> Result<()> {
-        let (wrong, evidence) = (self.sink.tally.wrong, self.sink.evidence.as_deref());
+        let (wrong, evidence) = (self.sink.totals.wrong, self.sink.evidence.as_deref());
         ensure!(wrong == 0, "{wrong} wrong packets; first: {}", evidence.unwrap_or_default());
         Ok(())
     }
 
-    fn drain(&mut self, wait: impl Fn()) -> Result<Tally> {
+    fn drain(&mut self, wait: impl Fn()) -> Result<Totals> {
         let mut last_progress = Instant::now();
-        while self.sink.tally.delivered < self.sink.tally.sent && last_progress.elapsed() < SILENCE
+        while self.sink.totals.delivered < self.sink.totals.sent
+            && last_progress.elapsed() < SILENCE
         {
-            let before = self.sink.tally.delivered;
+            let before = self.sink.totals.delivered;
             wait();
             // Sending nothing still pushes out what the transmit ring holds.
             self.send(0)?;
             self.receive()?;
-            if self.sink.tally.delivered > before {
+            if self.sink.totals.delivered > before {
                 last_progress = Instant::now();
             }
         }
         self.sink.horizon = self.tester.next_sequence;
-        Ok(self.sink.tally)
+        Ok(self.sink.totals)
     }
 
     fn in_flight(&self) -> u64 {
@@ -221,7 +224,7 @@ impl Run<'_> {
                 self.frames.emit(*next_sequence, now, write);
                 *next_sequence += 1;
             })?;
-            self.sink.tally.sent += sent as u64;
+            self.sink.totals.sent += sent as u64;
             if sent == 0 || *next_sequence == end {
                 return Ok(());
             }
