@@ -3,6 +3,8 @@
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
 
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use serde_json::{Value, json};
 
 use super::edit;
@@ -27,11 +29,12 @@ impl Owner {
         self.0.get_mut().write_all(format!("{message}\n").as_bytes()).unwrap();
     }
 
+    /// The next event of one of these types, or an error.
     #[track_caller]
-    fn next(&mut self, kind: &str) -> Value {
+    fn next(&mut self, kinds: &str) -> Value {
         let events = (&mut self.0).lines().map(|line| serde_json::from_str(&line.unwrap()));
         let mut events = events.map(Result::<Value, _>::unwrap);
-        events.find(|it| it["type"] == kind || it["type"] == "error").unwrap()
+        events.find(|it| kinds.split(' ').chain(["error"]).any(|kind| it["type"] == kind)).unwrap()
     }
 
     /// Installs a mapping, or with no RLOC removes it, and waits for the acknowledgement.
@@ -167,4 +170,39 @@ fn what_a_source_mapping_slows_shows_in_each_tool() {
         let metrics = machine.attempt("curl --silent --noproxy * http://127.0.0.1:9341/metrics");
         metrics.contains("xtr_slow_path_packets_total{cause=\"source-mapping\"} 3")
     });
+}
+
+#[test]
+fn a_script_that_writes_and_leaves_loses_no_command() {
+    let rig = Rig::start(Fabric::new(Family::V4), &routed_site("vxlan", 1));
+    let edge = &rig.site.edge;
+    let mut lines = json!({ "type": "hello", "version": 1, "owner": "script" }).to_string() + "\n";
+    for number in 0..1000 {
+        let locators = json!([{ "address": "198.18.0.2", "priority": 1, "weight": 1 }]);
+        let eid = std::net::Ipv4Addr::from(0x1400_0000 + number);
+        lines += &format!(
+            "{}\n",
+            json!({ "type": "install", "iid": 100, "eid": eid, "locators": locators })
+        );
+    }
+    // It has gone before the forwarder reads the first line.
+    let forwarder = Pid::from_raw(edge.pids()[0]);
+    kill(forwarder, Signal::SIGSTOP).unwrap();
+    let socket = UnixStream::connect(edge.run_dir().join("forwarder.sock"));
+    socket.unwrap().write_all(lines.as_bytes()).unwrap();
+    kill(forwarder, Signal::SIGCONT).unwrap();
+    eventually("all to be installed", || edge.number("status", "/mappings") == 1000);
+}
+
+#[test]
+fn new_sockets_for_a_port_withdraw_no_host() {
+    let rig = Rig::start(Fabric::new(Family::V4), &routed_site("vxlan", 1));
+    let Site { edge, host, machine } = &rig.site;
+    let mut owner = Owner::connect(edge, "watcher", 50);
+    host.assert_ping("10.1.0.1");
+    owner.next("eid-up");
+    machine.sh("ip link set eth1 mtu 9000");
+    eventually("new sockets", || edge.log().matches("eth1: tenant port").count() == 2);
+    owner.send(json!({ "type": "remove", "id": 1, "iid": 100, "eid": "10.9.0.9" }));
+    assert_eq!(owner.next("ack eid-down")["type"], "ack");
 }

@@ -12,6 +12,8 @@ pub struct Actions {
     pub(super) events: Vec<Event>,
     /// Watched mappings that were used, each for its own owner.
     pub(super) used: Vec<(OwnerId, Eid)>,
+    /// A registered host that the last command said is away. The other owners have yet to hear of it.
+    pub(super) moved_away: Option<Eid>,
     /// For a worker to forward. The shell takes these.
     pub frames: Vec<Frame>,
 }

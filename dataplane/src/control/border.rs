@@ -9,7 +9,7 @@ use tracing::warn;
 use xtr_model::Eid;
 use xtr_model::channel::Event;
 
-use super::{Actions, frames};
+use super::{Actions, configured_eids, frames};
 use crate::tables::{Local, OwnerId, TableId, TableWriter, Topology};
 
 /// The routers for each prefix of each VRF.
@@ -34,6 +34,10 @@ impl Border {
 
     pub fn registered(&self) -> impl Iterator<Item = Eid> {
         self.registered.iter().copied()
+    }
+
+    pub fn is_registered(&self, eid: Eid) -> bool {
+        self.registered.contains(&eid)
     }
 
     /// Takes `routes` in place of all that were imported before.
@@ -115,7 +119,10 @@ impl Border {
             .filter(|(vrf, _, routers)| routers.iter().any(|&router| self.routers[&(*vrf, router)]))
             .filter_map(|(vrf, prefix, _)| Some(Eid::prefix(topology.iid(vrf)?, prefix)))
             .collect();
-        out.events.extend(self.registered.difference(&wanted).map(|&eid| Event::EidDown(eid)));
+        // A reload may have made it one of our subnets.
+        let configured = BTreeSet::from_iter(configured_eids(topology));
+        let gone = self.registered.difference(&wanted).filter(|eid| !configured.contains(eid));
+        out.events.extend(gone.map(|&eid| Event::EidDown(eid)));
         out.events.extend(
             wanted.difference(&self.registered).map(|&eid| Event::EidUp { eid, mac: None }),
         );

@@ -113,6 +113,14 @@ impl Control {
         self.node.tables.topology()
     }
 
+    /// Tells workers the links' MTUs and checksums, which they must know before their first frames.
+    /// [`Input::Links`] must follow.
+    pub fn describe_links(&mut self, links: &[LinkState]) {
+        for link in links.iter().filter(|link| link.is_taken) {
+            self.node.tables.set_link(link.id, link.usable_mtu, link.has_unfinished_checksums);
+        }
+    }
+
     pub fn handle(&mut self, now: Duration, input: Input<'_>, machine: &mut dyn Machine) {
         let Node { tables, underlay, tenants, border, totals, actions, .. } = &mut self.node;
         match input {
@@ -200,12 +208,14 @@ impl Control {
         let (old, new) = (node.tables.topology().clone(), change.topology.clone());
         node.totals.reconfigure((&old, &new), machine);
         node.config = config;
+        node.tenants.hosts.hide_those_that_change_tables(&new, &mut node.tables);
         node.tables.reconfigure(change);
         node.tenants.reconfigure(&old, now, &mut node.tables, &mut node.actions);
         node.border.reconfigure(&mut node.tables, &mut node.actions);
         let [before, after] = [&old, &new].map(|it| BTreeSet::from_iter(configured_eids(it)));
         let events = &mut node.actions.events;
-        events.extend(before.difference(&after).map(|&eid| Event::EidDown(eid)));
+        let gone = before.difference(&after).filter(|&&eid| !node.border.is_registered(eid));
+        events.extend(gone.map(|&eid| Event::EidDown(eid)));
         events.extend(after.difference(&before).map(|&eid| Event::EidUp { eid, mac: None }));
         self.channel.reconfigure(node);
     }

@@ -85,14 +85,16 @@ impl Connections {
         self.streams.retain_mut(|(id, stream)| match control.channel.interest(*id) {
             None => false,
             Some((_, [])) => true,
-            Some((_, output)) => {
+            Some((may_speak, output)) => {
                 let len = progress(stream.write(output));
                 match len {
+                    // Its last commands may be unread, and the end of those closes it.
+                    None if may_speak => control.channel.discard_output(*id),
                     None => control.handle(now, Input::Closed(*id), machine),
                     Some(0) => {}
                     Some(len) => control.channel.note_written(*id, len, now),
                 }
-                len.is_some()
+                len.is_some() || may_speak
             }
         });
     }

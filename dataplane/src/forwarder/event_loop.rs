@@ -276,9 +276,10 @@ impl EventLoop {
 
     /// The workers hear first, so that no table leads to an interface that they cannot reach.
     fn announce_links(&mut self, now: Duration) -> Result<()> {
+        let (links, addresses) = self.system.links();
+        self.control.describe_links(&links);
         self.workers.doubt_wiring();
         self.workers.update(&mut self.system, self.control.channel.observer())?;
-        let (links, addresses) = self.system.links();
         self.control.handle(now, Input::Links(links, addresses), &mut self.system);
         Ok(())
     }

@@ -110,7 +110,7 @@ fn check_cpus(config: &Config) -> Result<()> {
     Ok(())
 }
 
-/// Does what needs more than the control thread will have, and then gives that up.
+/// Does what needs full privileges, and then keeps only those of the control thread.
 fn reduce_privileges(config: &Config) -> Result<()> {
     // If this is refused and the limit does bite, registering the packet memory says so.
     let _ = setrlimit(Resource::RLIMIT_MEMLOCK, RLIM_INFINITY, RLIM_INFINITY);

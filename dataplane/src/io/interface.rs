@@ -101,7 +101,7 @@ impl Attached {
     /// Takes in the last survey, and what its devices have come to.
     pub fn settle(&mut self, devices: &Devices) -> Result<()> {
         let is_empty = self.stack.as_ref().is_some_and(|stack| stack.members.is_empty());
-        self.is_taken = is_empty || devices.of(self).any(|device| device.bound.is_some());
+        self.is_taken = is_empty || devices.of(self).any(|it| it.bound.is_some() || it.is_renewing);
         if let Some(stack) = &self.stack {
             self.link = stack.top.clone();
         }

@@ -254,10 +254,10 @@ impl<const WORDS: usize> ExactWriter<WORDS> {
         self.current.table.view().get(key)
     }
 
-    /// The keys, read as they are asked for. One that is there throughout comes exactly once.
-    pub fn keys(&self) -> impl Iterator<Item = Key<WORDS>> + use<WORDS> {
+    /// Each slot's key, read as it is asked for. One that is there throughout comes exactly once.
+    pub fn slots(&self) -> impl Iterator<Item = Option<Key<WORDS>>> + use<WORDS> {
         let table = self.current.table.clone();
-        (0..table.slots.len()).filter_map(move |at| Some(entries(&table.slots[at..=at]).next()?.0))
+        (0..table.slots.len()).map(move |at| Some(entries(&table.slots[at..=at]).next()?.0))
     }
 
     pub fn set(

@@ -192,7 +192,7 @@ impl<'g> View<'g> {
         self.next_hops.get(route.index())?.get(self.guard)
     }
 
-    /// As [`Self::next-hop group`], but `None` also where its use must be reported.
+    /// As [`Self::next_hops`], but `None` also where its use must be reported.
     #[inline(always)]
     pub fn unwatched_next_hops(&self, route: Route) -> Option<&'g NextHopGroup> {
         self.next_hops.get(route.0 as usize)?.get(self.guard)

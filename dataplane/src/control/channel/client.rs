@@ -83,9 +83,13 @@ impl Client {
         }
     }
 
+    pub fn discard_output(&mut self) {
+        (self.is_abandoned, self.output, self.written) = (true, Vec::new(), 0);
+    }
+
     /// Returns whether there is still work to do for it.
     pub fn abandon(&mut self) -> bool {
-        (self.is_abandoned, self.output, self.written) = (true, Vec::new(), 0);
+        self.discard_output();
         self.role == Role::WantsReload || self.listing.as_ref().is_some_and(Listing::is_clearing)
     }
 

@@ -55,6 +55,11 @@ impl Channel {
         self.clients.retain_mut(|client| client.id != id || client.abandon());
     }
 
+    /// For a client that can no longer be written to. What it has sent is still to be read.
+    pub fn discard_output(&mut self, id: ClientId) {
+        self.clients.iter_mut().filter(|it| it.id == id).for_each(Client::discard_output);
+    }
+
     /// The observer that the workers should have.
     pub fn observer(&self) -> Option<&Arc<Observer>> {
         self.observation.as_ref().map(|observation| &observation.observer)
@@ -99,6 +104,14 @@ impl Channel {
                     {
                         let name = &node.tables.owners().get(owner).name;
                         warn!("refused a command of the owner {name}: {}", message.escape_debug());
+                    }
+                    if let Some(eid) = node.actions.moved_away.take() {
+                        self.deliver(&mut node.actions);
+                        let others = self
+                            .clients
+                            .iter_mut()
+                            .filter(|it| it.id != id && it.owner().is_some());
+                        others.for_each(|other| other.notify(&Event::EidDown(eid)));
                     }
                 }
                 (Ok(Some(_)), _) => {}

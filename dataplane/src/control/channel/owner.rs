@@ -38,7 +38,7 @@ pub fn greet(client: &mut Client, line: &[u8], node: &mut Node) {
 pub fn leave(owner: OwnerId, node: &mut Node) {
     let who = describe(owner, node);
     info!("{who} has disconnected; forwarding goes on with the mappings in place");
-    // It will not know of them when it is back, and so would never clear them.
+    // No replay names its `away` marks, so it would never clear them.
     node.tenants.hosts.clear_all_away(owner, &mut node.tables);
     node.tables.disconnect_owner(owner);
 }

@@ -56,7 +56,12 @@ pub fn clear(
             return client.send_rows::<()>(&[]);
         }
         View::Neighbors => Purpose::ClearHosts,
-        View::MapCache => Purpose::ClearMappings { with_abandoned: true },
+        View::MapCache => {
+            if filter == Filter::default() {
+                node.tables.forget_abandoned_verdicts();
+            }
+            Purpose::ClearMappings { with_abandoned: true }
+        }
         View::OwnMappings => Purpose::ClearMappings { with_abandoned: false },
         View::Status | View::Instances | View::Candidates | View::OtherCandidates => {
             return client.refuse("this view cannot be cleared");

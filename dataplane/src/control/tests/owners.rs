@@ -180,3 +180,31 @@ fn an_owner_is_told_when_the_route_to_a_locator_goes_and_comes() {
         assert_eq!(rig.read(owner), [json!({ "type": told, "rloc": peer(2) })]);
     }
 }
+
+#[test]
+fn a_host_that_one_owner_sends_away_is_gone_for_the_others() {
+    let mut rig = Rig::new(CONFIG);
+    let (one, two) = (rig.owner("one", 10), rig.owner("two", 10));
+    rig.route("a", "10.2.0.7");
+    rig.tell(one, json!({ "type": "away", "iid": 1, "eid": "10.1.0.10" }));
+    assert!(eids(&rig.read(one), "eid-down").is_empty());
+    assert_eq!(eids(&rig.read(two), "eid-down"), ["10.1.0.10/32"]);
+}
+
+#[test]
+fn a_verdict_on_a_locator_goes_with_the_last_of_its_owners_mappings() {
+    let locators = "['198.18.0.2', { address = '198.18.0.3', priority = 2 }]";
+    let config = format!("{CONFIG}static = [{{ iid = 1, eid = '10.2.0.7', rlocs = {locators} }}]");
+    for has_mapping in [false, true] {
+        let mut rig = Rig::new(&config);
+        let owner = rig.owner("one", 10);
+        if has_mapping {
+            rig.tell(owner, install(1, "10.9.0.7", 2));
+        }
+        rig.tell(owner, json!({ "type": "locator-down", "rloc": peer(2) }));
+        rig.give(Input::Closed(owner));
+        assert_eq!(rig.route("a", "10.2.0.7"), Fate::Tunnelled(2 + u8::from(has_mapping)));
+        rig.open(json!({ "type": "clear", "version": 1, "view": "map-cache" }));
+        assert_eq!(rig.route("a", "10.2.0.7"), Fate::Tunnelled(2));
+    }
+}

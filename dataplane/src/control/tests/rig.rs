@@ -110,7 +110,9 @@ impl Rig {
         let (interface_index, address) = (UPLINK_INDEX, peer(1));
         let own =
             InterfaceAddress { interface_index, address, is_global: true, is_tentative: false };
-        self.give(Input::Links(links.collect(), vec![own]));
+        let links = Vec::from_iter(links);
+        self.control.describe_links(&links);
+        self.give(Input::Links(links, vec![own]));
     }
 
     pub fn give(&mut self, input: Input<'_>) {

@@ -64,9 +64,6 @@ impl Underlay {
         tables: &mut TableWriter,
         out: &mut Actions,
     ) -> Vec<LinkEvent> {
-        for link in links.iter().filter(|link| link.is_taken) {
-            tables.set_link(link.id, link.usable_mtu, link.has_unfinished_checksums);
-        }
         let before = self.links.rlocs.clone();
         let events = self.links.set(links, addresses, tables.topology());
         if self.links.rlocs != before {

@@ -17,9 +17,9 @@ pub struct CounterTotals {
     workers: Vec<Arc<Counters>>,
     /// The control thread's.
     pub own: Arc<Counters>,
-    /// The rest is what is taken off each counter.
+    /// From here on, the baselines that `xtr clear` set, which are subtracted from the counters.
     counters: views::Counters,
-    /// For each rule, then the default. It wraps where a rule brought hits from another place.
+    /// For each rule, then the default. It is negative, by wrapping, for a rule that a reload moved.
     rule_hits: Vec<u64>,
     /// What each rule's hits are to be set to again, once no worker counts by the old rules.
     migrated_hits: Option<Vec<u64>>,
@@ -27,7 +27,7 @@ pub struct CounterTotals {
     tunnelled: AHashMap<TableId, [u64; 2]>,
     /// Of all interfaces, when the counters were cleared.
     all_traffic: Totals,
-    /// Of the interfaces that a reload has removed. This one is added.
+    /// The traffic of interfaces that a reload has removed, which is added to the node's.
     removed: Totals,
 }
 

@@ -187,7 +187,7 @@ impl System {
         for wanted in topology.interfaces.iter() {
             self.interfaces.extend(added.extract_if(.., |it| it.id == wanted.id));
         }
-        // Closing the socket that keeps one promiscuous waits for the kernel.
+        // Closing the socket that keeps an interface promiscuous can block.
         added.into_iter().for_each(|removed| self.discard(removed));
     }
 

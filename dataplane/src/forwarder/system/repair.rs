@@ -58,6 +58,7 @@ impl System {
         let unbind = |device: &mut Device| {
             info!("{} has another MTU or other queues, and gets new sockets", device.name());
             device.unbind();
+            device.is_renewing = true;
         };
         outgrown.map(unbind).count() > 0
     }
@@ -96,21 +97,23 @@ impl System {
         Ok(())
     }
 
-    /// Takes back the devices that are done, and says whether any has got sockets.
+    /// Takes back the devices that are done, and says whether any has got sockets or failed to renew its own.
     pub fn end_repairs(&mut self, now: Duration, topology: &Topology) -> Result<bool> {
-        let mut has_bound = false;
+        let mut has_changed = false;
         for (mut device, outcome) in task::take_done(&mut self.repairing)?.unwrap_or_default() {
             match outcome {
                 Ok(()) => device.announce(),
                 Err(error) => device.set_aside(&error, now),
             }
-            has_bound |= device.bound.is_some();
+            let was_renewing =
+                self.devices.all.get(&device.index()).is_some_and(|it| it.is_renewing);
+            has_changed |= device.bound.is_some() || was_renewing;
             self.devices.put_back(device)?;
         }
-        if has_bound {
+        if has_changed {
             self.announce_interfaces(topology);
         }
-        Ok(has_bound)
+        Ok(has_changed)
     }
 
     /// The indices of the devices that need sockets, in the order of attaching.

@@ -35,8 +35,9 @@ pub struct Workers {
     /// These two are as last commanded.
     wiring: Arc<Wiring>,
     observer: Option<Arc<Observer>>,
-    /// Whether the devices may have changed since; and whether a command is due in any case.
+    /// Whether the devices may have changed since `wiring` was made.
     is_in_doubt: bool,
+    /// Whether a command is due even if nothing has changed.
     must_command: bool,
     /// The workers that have yet to carry the last command out.
     awaited: usize,

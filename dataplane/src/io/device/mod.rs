@@ -69,6 +69,8 @@ pub struct Device {
     harvested: Option<Totals>,
     /// Why it has no sockets at present.
     pub fault: Option<String>,
+    /// It is between its old sockets and the first try for new ones, and counts as in use.
+    pub is_renewing: bool,
     /// The device itself is with the thread that sets it up, and this only holds its place.
     is_placeholder: bool,
     retry_at: Duration,
@@ -94,6 +96,7 @@ impl Device {
             closed: Totals::default(),
             harvested: None,
             fault: None,
+            is_renewing: false,
             is_placeholder: false,
             retry_at: Duration::ZERO,
             retry_after: FIRST_RETRY,
@@ -142,6 +145,7 @@ impl Device {
         let mut placeholder = Self::new(self.wanted.clone(), self.setup.clone());
         placeholder.fault = self.fault.clone().or_else(|| Some("it is being set up".to_owned()));
         (placeholder.traffic, placeholder.is_placeholder) = (self.traffic.clone(), true);
+        placeholder.is_renewing = std::mem::take(&mut self.is_renewing);
         std::mem::replace(self, placeholder)
     }
 

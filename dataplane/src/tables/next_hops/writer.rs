@@ -1,5 +1,6 @@
 //! Keeps one [`NextHopGroup`] for each distinct key, and rebuilds it when the underlay changes.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use ahash::{AHashMap, AHashSet};
@@ -11,6 +12,9 @@ use crate::rcu::{Garbage, InPlaceWriter};
 use crate::tables::ids::IdPool;
 use crate::tables::{MAX_NEXT_HOP_GROUPS, Route, Tables, Topology};
 
+/// About a millisecond's work.
+const GROUPS_PER_SLICE: usize = 2048;
+
 pub struct NextHopWriter {
     tables: Arc<Tables>,
     pub topology: Arc<Topology>,
@@ -20,6 +24,8 @@ pub struct NextHopWriter {
     in_use: Vec<Option<(Arc<GroupKey>, u32)>>,
     /// The groups that name each RLOC.
     users: AHashMap<Rloc, AHashSet<u32>>,
+    /// Those that have yet to be rebuilt.
+    outdated: BTreeSet<u32>,
     pub peers: Peers,
     /// Locators that came into or went out of use, for whoever follows the underlay.
     pub changed_peers: AHashSet<Rloc>,
@@ -42,6 +48,7 @@ impl NextHopWriter {
             by_key: AHashMap::new(),
             in_use: Vec::new(),
             users: AHashMap::new(),
+            outdated: BTreeSet::new(),
             peers: Peers::default(),
             changed_peers: AHashSet::new(),
             route_changes: Vec::new(),
@@ -124,12 +131,23 @@ impl NextHopWriter {
         }
     }
 
+    /// Does the first slice. [`Self::rebuild_some`] does the others.
     pub fn rebuild_where(&mut self, is_affected: impl Fn(&GroupKey) -> bool) {
-        for id in 0..self.in_use.len() as u32 {
-            if self.key(Route(id)).is_some_and(&is_affected) {
-                self.rebuild(id);
-            }
+        let is_affected = |&id: &u32| self.key(Route(id)).is_some_and(&is_affected);
+        let mut affected = (0..self.in_use.len() as u32).filter(is_affected).collect();
+        self.outdated.append(&mut affected);
+        self.rebuild_some();
+    }
+
+    pub fn rebuild_some(&mut self) {
+        for _ in 0..GROUPS_PER_SLICE {
+            let Some(id) = self.outdated.pop_first() else { break };
+            self.rebuild(id);
         }
+    }
+
+    pub fn has_outdated(&self) -> bool {
+        !self.outdated.is_empty()
     }
 
     pub fn reclaim(&mut self) {

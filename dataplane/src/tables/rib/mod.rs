@@ -52,7 +52,7 @@ impl Class {
             _ if key.owner == OwnerId::CONNECTED => Self::Connected,
             None if key.owner == OwnerId::STATIC && has_lookup() => Self::Unresolved,
             None => Self::Definite,
-            // Not for a MAC, where a station that is heard from outweighs any answer.
+            // A MAC that was learned from traffic beats even a denial.
             Some(Drop | PolicyDenied | AuthFailure) if key.kind != Kind::Bridged => Self::Definite,
             Some(_) => Self::Negative,
         }

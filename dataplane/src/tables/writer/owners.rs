@@ -21,9 +21,7 @@ impl TableWriter {
     ) -> Result<OwnerId, TableError> {
         let (id, is_new) = self.rib.owners.admit(name)?;
         if is_new {
-            for rloc in Vec::from_iter(self.down_for(id)) {
-                self.set_locator_down(id, rloc, false)?;
-            }
+            self.forget_verdicts(id);
         }
         let owner = self.rib.owners.get_mut(id);
         owner.is_connected = true;
@@ -36,6 +34,10 @@ impl TableWriter {
     /// Its mappings stay. Its hints go, since they would mislead with nobody to keep them true.
     pub(crate) fn disconnect_owner(&mut self, owner: OwnerId) {
         self.rib.owners.get_mut(owner).is_connected = false;
+        // No view would show it any more. The agent is soon back, and takes its verdicts over.
+        if owner != OwnerId::LISP && self.rib.owners.get(owner).mappings == 0 {
+            self.forget_verdicts(owner);
+        }
         let peers = &mut self.next_hops.peers;
         let before = peers.nonces.len() + peers.sites.len();
         peers.nonces.retain(|_, (_, by)| *by != owner);
@@ -43,6 +45,19 @@ impl TableWriter {
         if peers.nonces.len() + peers.sites.len() != before {
             self.tables.wants_hints.store(!peers.sites.is_empty(), Ordering::Relaxed);
             self.next_hops.rebuild_where(|_| true);
+        }
+    }
+
+    /// Ends the `locator-down` of each owner that is not connected.
+    pub(crate) fn forget_abandoned_verdicts(&mut self) {
+        let gone = self.rib.owners.on_channel().filter(|owner| !owner.is_connected);
+        Vec::from_iter(gone.map(|it| it.id)).into_iter().for_each(|it| self.forget_verdicts(it));
+    }
+
+    fn forget_verdicts(&mut self, owner: OwnerId) {
+        for rloc in Vec::from_iter(self.down_for(owner)) {
+            // Only adding can fail.
+            let _ = self.set_locator_down(owner, rloc, false);
         }
     }
 

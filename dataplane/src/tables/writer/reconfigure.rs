@@ -4,6 +4,7 @@
 //! what the entries have cached, and is off for a table until those are brought up to date.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use tracing::warn;
@@ -37,7 +38,7 @@ pub(super) struct Backlog {
 enum Step {
     /// The old topology's rules must not meet new groups.
     BeginWalk,
-    /// Nor may the fast path go on with an entry that it read before the walk came by.
+    /// The fast path must not go on with an entry that it read before the walk came by.
     ResumeFastPath,
 }
 
@@ -53,7 +54,7 @@ impl Backlog {
 }
 
 impl TableWriter {
-    /// The last one must be complete: see [`Self::backlog_pause`].
+    /// The previous reload must be complete: see [`Self::backlog_pause`].
     pub(crate) fn reconfigure(&mut self, new: Reconfiguration) {
         let Reconfiguration { topology, changes, stale, retunnelled } = new;
         self.begin();
@@ -68,6 +69,7 @@ impl TableWriter {
         }
         self.tables.topology.set(Some(topology.clone()), &mut self.garbage);
         self.next_hops.peers.sites.retain(|&table, _| topology.has_table(table));
+        self.tables.wants_hints.store(!self.next_hops.peers.sites.is_empty(), Ordering::Relaxed);
         (self.next_hops.topology, self.topology) = (topology.clone(), topology);
         if !retunnelled.is_empty() {
             self.next_hops.rebuild_where(|key| retunnelled.contains(&key.table));
@@ -85,7 +87,11 @@ impl TableWriter {
     /// How long until [`Self::work_on_backlog`] should be called; `None` if there is no backlog.
     pub(crate) fn backlog_pause(&self) -> Option<Duration> {
         let Backlog { changes, stale, walk, election, .. } = &self.backlog;
-        if !changes.is_empty() || walk.is_some() || election.is_some() {
+        if !changes.is_empty()
+            || walk.is_some()
+            || election.is_some()
+            || self.next_hops.has_outdated()
+        {
             return Some(Duration::ZERO);
         }
         (!stale.is_empty()).then_some(Duration::from_millis(1))
@@ -94,6 +100,10 @@ impl TableWriter {
     pub(crate) fn work_on_backlog(&mut self) {
         self.make_changes(ENTRIES_PER_SLICE, |_| true);
         self.continue_election();
+        if self.next_hops.has_outdated() {
+            self.begin();
+            self.next_hops.rebuild_some();
+        }
         let mut due = None;
         self.backlog.after_readers.expire(|step| due = Some(step));
         match due {

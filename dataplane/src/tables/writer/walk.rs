@@ -9,12 +9,16 @@ use crate::tables::TableId;
 use crate::tables::entry::{self, FIRST_OUTSIDE_ROOT, from_trie_key};
 use crate::tables::rib::Destination;
 
+/// Empty slots that cost as much as one entry.
+const SLOTS_PER_STEP: usize = 32;
+
 /// An entry that is there from start to end is met exactly once.
 pub struct Walk {
     /// The tries that are still to come, last first, and the address at which the last goes on.
     roots: Vec<usize>,
     from: u128,
-    addresses: Box<dyn Iterator<Item = (TableId, EidAddress)> + Send>,
+    /// With a `None` for each empty slot, so that a slice of an emptied table is short too.
+    addresses: Box<dyn Iterator<Item = Option<(TableId, EidAddress)>> + Send>,
 }
 
 impl TableWriter {
@@ -30,11 +34,11 @@ impl TableWriter {
             roots.extend(roots.clone().into_iter().map(|root| root + FIRST_OUTSIDE_ROOT));
         }
         roots.reverse();
-        let (narrow, wide) = (self.narrow.keys(), self.wide.keys());
-        let addresses = narrow.map(entry::from_narrow_key).chain(wide.map(entry::from_wide_key));
-        let flows: Vec<_> =
-            self.flows.next.keys().map(|(table, flow)| (table, EidAddress::Flow(flow))).collect();
-        let addresses = addresses.map(|(table, address)| (table, address.into())).chain(flows);
+        let narrow = self.narrow.slots().map(|key| key.map(entry::from_narrow_key));
+        let exact = narrow.chain(self.wide.slots().map(|key| key.map(entry::from_wide_key)));
+        let flows = self.flows.next.keys().map(|(table, it)| Some((table, EidAddress::Flow(it))));
+        let addresses = (exact.map(|slot| slot.map(|(table, address)| (table, address.into()))))
+            .chain(Vec::from_iter(flows));
         Walk { roots, from: 0, addresses: Box::new(addresses) }
     }
 
@@ -75,8 +79,15 @@ impl TableWriter {
             walk.roots.pop();
             walk.from = 0;
         }
-        let exact = walk.addresses.by_ref().take(steps);
-        found.extend(exact.map(|(table, eid)| Destination::Eid(table, eid)));
-        (!found.is_empty()).then_some(found)
+        for _ in 0..steps * SLOTS_PER_STEP {
+            let Some(slot) = walk.addresses.next() else {
+                return (!found.is_empty()).then_some(found);
+            };
+            found.extend(slot.map(|(table, eid)| Destination::Eid(table, eid)));
+            if found.len() >= steps {
+                break;
+            }
+        }
+        Some(found)
     }
 }

@@ -15,7 +15,9 @@ impl Hosts {
         if tables.local(table, address) == Local::GATEWAY {
             return Ok(());
         }
-        let was_here = self.remove((table, address), tables).is_some();
+        let resident = self.remove((table, address), tables);
+        out.moved_away = resident.and_then(|it| Some(self.registration((table, address), &it)?.0));
+        let was_here = resident.is_some();
         let topology = self.topology.clone();
         match (address, topology.segment(table)) {
             // A binding carries no traffic, so there is nothing to relay.

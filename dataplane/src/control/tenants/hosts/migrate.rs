@@ -19,6 +19,22 @@ fn terms<'t>(topology: &'t Topology, port: &Port) -> impl PartialEq + use<'t> {
 }
 
 impl Hosts {
+    /// Call before workers get `new`. Otherwise, until [`Self::migrate`], a port that changes its VRF
+    /// or segment would carry the packets of the old one.
+    pub fn hide_those_that_change_tables(&self, new: &Topology, tables: &mut TableWriter) {
+        let tables_of = |port: &Port| [Some(port.segment), port.vrf];
+        let is_moved =
+            |old: &Port| new.port(old.id).is_some_and(|it| tables_of(it) != tables_of(old));
+        if !self.topology.ports.iter().any(is_moved) {
+            return;
+        }
+        for (&(table, address), resident) in &self.residents {
+            if new.port(resident.port).is_some_and(|port| !tables_of(port).contains(&Some(table))) {
+                tables.set_local(table, address, Local::NONE);
+            }
+        }
+    }
+
     /// Follows the tables to their new topology. A host stays, with its timers, wherever its port
     /// still admits it; those of ports that have not changed are not looked at.
     pub fn migrate(&mut self, tables: &mut TableWriter, out: &mut Actions) {
