@@ -198,18 +198,17 @@ fn deliver<Outer: IpHeader, const VXLAN: bool, Ip: Routable, const BRIDGED: bool
     let (outer, ip_len) =
         (frame.get::<Outer>(EthernetHeader::LEN), frame.plain_len::<Ip>(at, end)?);
     let ethernet_at = at - EthernetHeader::LEN;
-    match view.topology.segment(table) {
-        Some(segment) if BRIDGED && header.payload == Payload::Ethernet => {
-            let source = frame.get::<EthernetHeader>(ethernet_at).source;
-            let may_teach = segment.learns() && !header.dont_learn;
-            require(source.is_station())?;
-            require(!may_teach || decap::is_learned(view, table, source, outer.source().into()))?;
-        }
-        None if !BRIDGED => {}
-        _ => return None,
-    }
+    let summary = view.topology.summary(table);
+    require(summary.is_segment() == BRIDGED)?;
     let way = if BRIDGED { Way::Bridged } else { Way::TunnelToHost };
-    context.serve::<Ip>((table, way), view.topology.needs(table), frame, at)?;
+    context.serve::<Ip>((table, way), summary.needs(), frame, at)?;
+    if BRIDGED {
+        let source = frame.get::<EthernetHeader>(ethernet_at).source;
+        let may_teach = summary.learns() && !header.dont_learn;
+        require(header.payload == Payload::Ethernet)?;
+        require(source.is_station())?;
+        require(!may_teach || decap::is_learned(view, table, source, outer.source().into()))?;
+    }
     let len = if BRIDGED { end - at } else { ip_len };
     let inner = Inner { ethernet_at, at, len, tag: header.tag };
     let outer = (outer.ttl(), outer.traffic_class());

@@ -103,7 +103,7 @@ impl Topology {
             rules: Rules::new(&config.policy),
             groups: Groups::new(&config.policy.groups),
             mtus: std::array::from_fn(|_| AtomicU32::new(1500)),
-            needs: FromZeros::new_zeroed(),
+            summaries: FromZeros::new_zeroed(),
             by_vni: FromZeros::new_box_zeroed().expect("zeroed memory is only reserved"),
             by_iid: AHashMap::new(),
             ids,
@@ -114,6 +114,10 @@ impl Topology {
         topology.add_vrfs(config);
         config.segments.iter().for_each(|segment| topology.add_segment(config, segment));
         config.ports.iter().for_each(|port| topology.add_port(config, port));
+        for segment in topology.segments.iter() {
+            *topology.summaries[segment.id.index()].get_mut() =
+                super::TableSummary::of_segment(segment).0;
+        }
         for table in Vec::from_iter(topology.tables()) {
             let has_prefixes = topology.groups.has_prefixes_for(topology.iids_of(table));
             topology.set_need(table, Cause::GroupByPrefix, has_prefixes);

@@ -84,12 +84,41 @@ pub struct Topology {
     pub rules: Rules,
     pub groups: Groups,
     mtus: [AtomicU32; INTERFACE_IDS],
-    /// For each table. Some come and go with its mappings.
-    needs: [AtomicU32; Config::MAX_INSTANCES],
+    /// Each table's [`TableSummary`]. Some needs come and go with its mappings.
+    summaries: [AtomicU32; Config::MAX_INSTANCES],
     /// A table's index plus one, for every VNI. Only the pages of VNIs in use take memory.
     by_vni: Box<[u16; Vni::MAX as usize + 1]>,
     by_iid: AHashMap<Iid, TableId>,
     ids: Ids,
+}
+
+/// All that the fast path asks about a tunnel packet's table, in one word: its needs and two flags.
+#[derive(Clone, Copy)]
+pub struct TableSummary(u32);
+
+impl TableSummary {
+    const IS_SEGMENT: u32 = 1 << 31;
+    const LEARNS: u32 = 1 << 30;
+
+    fn of_segment(segment: &Segment) -> Self {
+        const { assert!(Cause::ALL.len() <= 30, "the needs have run into the flags") };
+        Self(Self::IS_SEGMENT | if segment.learns() { Self::LEARNS } else { 0 })
+    }
+
+    #[inline(always)]
+    pub fn needs(self) -> Needs {
+        Needs(self.0 & !(Self::IS_SEGMENT | Self::LEARNS))
+    }
+
+    #[inline(always)]
+    pub fn is_segment(self) -> bool {
+        self.0 & Self::IS_SEGMENT != 0
+    }
+
+    #[inline(always)]
+    pub fn learns(self) -> bool {
+        self.0 & Self::LEARNS != 0
+    }
 }
 
 impl Index<InterfaceId> for Topology {
@@ -122,13 +151,18 @@ impl Topology {
     }
 
     #[inline(always)]
+    pub fn summary(&self, table: TableId) -> TableSummary {
+        TableSummary(self.summaries[table.index() % Config::MAX_INSTANCES].load(Ordering::Acquire))
+    }
+
+    #[inline(always)]
     pub fn needs(&self, table: TableId) -> Needs {
-        Needs(self.needs[table.index() % Config::MAX_INSTANCES].load(Ordering::Acquire))
+        self.summary(table).needs()
     }
 
     pub(super) fn set_need(&self, table: TableId, need: Cause, is_needed: bool) {
-        let needs = self.needs(table).without(Needs::of(need)) | Needs::when(need, is_needed);
-        self.needs[table.index()].store(needs.0, Ordering::Release);
+        let bits = self.summary(table).0 & !Needs::of(need).0 | Needs::when(need, is_needed).0;
+        self.summaries[table.index()].store(bits, Ordering::Release);
     }
 
     /// Each segment's, then each VRF's.
