@@ -24,8 +24,9 @@ pub const MAX_PLAIN_MTU: u32 = largest_mtu(CHUNK);
 pub const JUMBO: usize = 3 * PAGE;
 
 pub const PAGE: usize = 4096;
-/// More than there are cache lines to choose from, since a power of two needs no division.
-const OFFSETS: usize = 32;
+/// The cache lines at which a buffer can start in its page. Being odd, it spreads buffers evenly
+/// over the sets of the larger caches too.
+const OFFSETS: usize = (PAGE - CHUNK) / CACHE_LINE + 1;
 
 /// For frames with two VLAN tags, in a chunk of this size.
 pub const fn largest_mtu(chunk: usize) -> u32 {
@@ -88,12 +89,7 @@ impl Umem {
     pub unsafe fn claim(&self, offset: u64) -> Buffer {
         let offset = offset as usize;
         let (start, len) = match self.jumbo_index(offset as u64) {
-            // Mixing in the higher bits also spreads buffers over the sets of the larger caches.
-            None => {
-                let step = (offset / PAGE + offset / PAGE / OFFSETS) % OFFSETS;
-                let within = step * ((PAGE - CHUNK) / OFFSETS) / CACHE_LINE * CACHE_LINE;
-                (offset / PAGE * PAGE + within, CHUNK)
-            }
+            None => (offset / PAGE * PAGE + offset / PAGE % OFFSETS * CACHE_LINE, CHUNK),
             Some(index) => (self.standard_len + index * JUMBO, JUMBO),
         };
         assert!(start + len <= self.len);
@@ -130,6 +126,6 @@ mod tests {
         let starts: std::collections::BTreeSet<_> =
             buffers.iter().map(|buffer| umem.offset_of(buffer) as usize % PAGE).collect();
         assert!(starts.iter().all(|start| start % CACHE_LINE == 0 && start + CHUNK <= PAGE));
-        assert_eq!(starts.len(), 24);
+        assert_eq!(starts.len(), 25);
     }
 }

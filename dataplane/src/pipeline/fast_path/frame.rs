@@ -5,6 +5,7 @@ use xtr_wire::Header;
 use xtr_wire::ip::{IpHeader, finish_offloaded_checksum, has_ports, protocol};
 
 use super::require;
+use crate::memory::prefetch;
 use crate::pipeline::encap::{Head, MAX_OVERHEAD, ip_flow_hash_of};
 use crate::pipeline::packet::State;
 use crate::pipeline::{HEADROOM, Packet, Verdict};
@@ -13,7 +14,7 @@ use crate::tables::InterfaceId;
 /// What the fast path sees of a buffer starts this far before the frame. That is enough for any headers,
 /// and keeps most offsets within a byte, which makes shorter instructions.
 const FRONT: usize = MAX_OVERHEAD;
-/// It ends where a standard buffer does.
+/// It ends 2 KiB into the buffer, and none is shorter.
 const WINDOW: usize = 2048 - HEADROOM + FRONT;
 
 /// All ones for a protocol with ports. A lookup, since a branch on it would be mispredicted.
@@ -123,7 +124,14 @@ pub fn finish_checksums<Ip: IpHeader>(
     packets: &mut [Packet<'_>],
     locate: impl Fn(&Frame<'_>) -> Option<(usize, usize)>,
 ) {
-    for packet in packets {
+    // This is the first touch of each frame, so the first two lines of a later one are fetched.
+    const LEAD: usize = 8;
+    for index in 0..packets.len() {
+        if let Some(later) = packets.get(index + LEAD) {
+            prefetch(later.buffer.as_ptr().wrapping_add(HEADROOM));
+            prefetch(later.buffer.as_ptr().wrapping_add(HEADROOM + 64));
+        }
+        let packet = &mut packets[index];
         let span = Frame::of(packet).and_then(|frame| locate(&frame));
         if let Some(bytes) = span.and_then(|(at, end)| packet.bytes_mut().get_mut(at..end)) {
             finish_offloaded_checksum::<Ip>(bytes);
