@@ -104,7 +104,8 @@ fn records(input: &mut Unstructured) -> Result<Vec<Record>> {
     for _ in 0..input.int_in_range(1..=2)? {
         let eid = encode_eid(*input.choose(&EIDS)?, MacAfi::default());
         let ttl_minutes = *input.choose(&[1, 0, u32::MAX])?;
-        let locators = (0..input.int_in_range(0..=2)?).map(|_| Ok(encode_locator(&locator(input)?)));
+        let locators =
+            (0..input.int_in_range(0..=2)?).map(|_| Ok(encode_locator(&locator(input)?)));
         let locators = locators.collect::<Result<_>>()?;
         records.push(Record { eid, ttl_minutes, locators, ..Record::default() });
     }
@@ -160,7 +161,9 @@ impl World {
                 self.agent.handle_stream(now, rloc(SERVER), &bytes);
             }
             7 => self.run(Duration::from_secs(*input.choose(&[1, 10, 70])?)),
-            8 => self.connect(Some(Mapping::positive(*input.choose(&EIDS)?, vec![locator(input)?]))),
+            8 => {
+                self.connect(Some(Mapping::positive(*input.choose(&EIDS)?, vec![locator(input)?])))
+            }
             _ => self.agent.reload(now, input.choose(&*CONFIGS)?),
         }
         Ok(())
@@ -222,9 +225,7 @@ impl World {
         }
         while let Some((_, order)) = self.agent.poll_stream() {
             match order {
-                StreamOrder::Connect { .. } => {
-                    drop(self.server.handle_connect(now, to_server))
-                }
+                StreamOrder::Connect { .. } => _ = self.server.handle_connect(now, to_server),
                 StreamOrder::Send(bytes) => self.server.handle_stream(now, to_server, &bytes),
                 StreamOrder::Close => self.server.handle_disconnect(now, to_server),
             }
