@@ -14,7 +14,7 @@ use anyhow::Result;
 use clap::Parser;
 
 use args::{Args, Command, Usage};
-use commands::{check, clear, demo, doctor, lig, manual, observe, reload, show, top};
+use commands::{check, clear, demo, doctor, group, lig, manual, observe, reload, show, top};
 
 fn main() -> ExitCode {
     let args = Args::parse();
@@ -41,6 +41,7 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Reload(file) => reload::run(&file.config)?,
         Command::Show(options) => show::run(&options)?,
         Command::Clear(options) => clear::run(&options)?,
+        Command::Group(options) => group::run(&options)?,
         Command::Trace(options) => observe::trace::run(&options)?,
         Command::Capture(options) => observe::capture::run(&options)?,
         Command::Top(options) => top::run(&options)?,

@@ -13,5 +13,5 @@ pub mod vrf;
 
 pub use records::*;
 pub use route::{Route, reply_route, source_for};
-pub use sockets::{ControlPorts, MAX_DATAGRAM, control_socket};
+pub use sockets::{ControlPorts, MAX_DATAGRAM, SUBNET_PORT, control_socket};
 pub use tables::{PrefixIndex, Timed, TokenBucket, TokenBuckets};

@@ -18,6 +18,9 @@ use crate::vrf::{join_vrf, vrf_of};
 /// No UDP payload is longer.
 pub const MAX_DATAGRAM: usize = 65_535;
 
+/// Where a node tells xtr's Map-Server of its subnets. It is a port of its own, so that no other
+/// server gets a message that no RFC gives.
+pub const SUBNET_PORT: u16 = 4344;
 /// Room for a burst of some tens of thousands of messages.
 const BUFFER_BYTES: usize = 16 << 20;
 /// DSCP CS6, network control.
@@ -38,6 +41,7 @@ pub fn control_socket(address: SocketAddr, kind: Type) -> io::Result<Socket> {
 
 /// The UDP control port, on some of this machine's addresses.
 pub struct ControlPorts {
+    port: u16,
     open: Vec<(IpAddr, UdpSocket)>,
     /// Only the pages that a datagram has reached take memory.
     buffers: Vec<u8>,
@@ -45,7 +49,7 @@ pub struct ControlPorts {
 
 impl Default for ControlPorts {
     fn default() -> Self {
-        Self { open: Vec::new(), buffers: vec![0; Self::BATCH * MAX_DATAGRAM] }
+        Self::on(PORT)
     }
 }
 
@@ -53,10 +57,18 @@ impl ControlPorts {
     /// The datagrams that one system call reads.
     pub const BATCH: usize = 32;
 
+    /// The same for another port.
+    pub fn on(port: u16) -> Self {
+        Self { port, open: Vec::new(), buffers: vec![0; Self::BATCH * MAX_DATAGRAM] }
+    }
+
     /// With `before_usable`, the address need not be ready yet, as an IPv6 one is not during
     /// duplicate detection.
     pub fn open(&mut self, address: IpAddr, before_usable: bool) -> io::Result<()> {
-        self.open.push((address, UdpSocket::from_std(bind(address, before_usable)?.into())?));
+        self.open.push((
+            address,
+            UdpSocket::from_std(bind((address, self.port).into(), before_usable)?.into())?,
+        ));
         Ok(())
     }
 
@@ -124,8 +136,7 @@ fn read_datagrams(
     Ok(received.map(|datagram| (datagram.address.and_then(sender), datagram.bytes)).collect())
 }
 
-fn bind(address: IpAddr, before_usable: bool) -> io::Result<Socket> {
-    let address = SocketAddr::new(address, PORT);
+fn bind(address: SocketAddr, before_usable: bool) -> io::Result<Socket> {
     let socket = control_socket(address, Type::DGRAM)?;
     join_vrf(&socket, vrf_of(address.ip()).as_deref())?;
     match address {

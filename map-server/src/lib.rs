@@ -18,6 +18,7 @@ mod reload;
 mod resolve;
 mod server;
 mod shell;
+mod silent_hosts;
 
 pub use registering::sessions::StreamOutput;
 pub use server::Server;

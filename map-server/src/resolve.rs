@@ -17,6 +17,7 @@ use crate::mapping_changes::watchers::Role;
 use crate::mappings::answers::{Answer, UNREGISTERED_TTL_MINUTES};
 use crate::mappings::registry::Registrant;
 use crate::server::Server;
+use crate::silent_hosts::Search;
 
 /// Keeps a reply from being far larger than its request.
 const MAX_RECORDS: usize = 16;
@@ -30,6 +31,8 @@ struct Lookup<'a> {
     request: &'a MapRequest,
     /// Set under LISP-SEC.
     opened: Option<Opened>,
+    /// It has waited for a search.
+    is_resumed: bool,
 }
 
 impl Lookup<'_> {
@@ -62,8 +65,8 @@ impl Server {
         &mut self,
         now: Instant,
         arrived: Route,
-        ecm: &Encapsulated,
-        bytes: &[u8],
+        (ecm, bytes): (&Encapsulated, &[u8]),
+        is_resumed: bool,
     ) {
         let request = match Message::parse(&ecm.payload) {
             Ok(Message::Request(request)) if !request.probe && !request.solicit => request,
@@ -85,7 +88,7 @@ impl Server {
         let Some(back) = back.or(unsubscribes.then_some(sender)) else {
             return self.count("ignored-no-itr-rloc");
         };
-        let lookup = Lookup { arrived, back, ecm, bytes, request: &request, opened };
+        let lookup = Lookup { arrived, back, ecm, bytes, request: &request, opened, is_resumed };
         let eids = lookup.eids();
         if eids.is_empty() {
             self.count("ignored-eid-kind");
@@ -96,7 +99,8 @@ impl Server {
                     None => self.count("ignored-no-itr-rloc"),
                 }
             }
-        } else if self.limiter.take(now, Allowance::for_request(lookup.is_direct()), back.peer.ip())
+        } else if is_resumed
+            || self.limiter.take(now, Allowance::for_request(lookup.is_direct()), back.peer.ip())
         {
             self.look_up(now, &lookup, eids);
         } else {
@@ -131,8 +135,24 @@ impl Server {
 
     fn look_up(&mut self, now: Instant, lookup: &Lookup, eids: Vec<(Eid, MacAfi)>) {
         let (mut records, mut etr_cant_sign) = (Vec::new(), false);
+        let (itr, source) = (lookup.back.peer.ip(), decode_host(&lookup.request.source_eid));
+        // Any other port is a one-off query.
+        let is_nodes = eids.len() == 1 && lookup.is_direct() && lookup.back.peer.port() == PORT;
         for (asked, mac_afi) in eids {
-            let answer = self.answer(asked, mac_afi);
+            let mut answer = self.answer(asked, mac_afi);
+            let host = asked.halves().map_or(asked, |(_, destination)| destination);
+            match (is_nodes && !lookup.is_resumed)
+                .then(|| self.search(now, (host, &answer), itr, source))
+            {
+                Some(Search::Begun) if self.silent.wait(host, lookup.arrived, lookup.bytes) => {
+                    return;
+                }
+                // So that its next packet asks again.
+                Some(Search::Refused) if answer.record.locators.is_empty() => {
+                    answer.record.action = Action::SEND_MAP_REQUEST
+                }
+                _ => {}
+            }
             // Passing on a request for several EIDs would make the ITR expect several replies.
             let etr_answers = lookup.request.eids.len() == 1 && self.is_for_an_etr(asked, &answer);
             let wish = lookup.wish(asked, mac_afi).filter(|_| !etr_answers);

@@ -19,6 +19,7 @@ use crate::mappings::registry::Registry;
 use crate::mappings::sites::Sites;
 use crate::registering::replay::Replays;
 use crate::registering::sessions::Sessions;
+use crate::silent_hosts::SilentHosts;
 
 const MAX_LAST_OWNERS: usize = 65_536;
 const MAX_NODES: usize = 65_536;
@@ -41,6 +42,7 @@ pub struct Server {
     pub(crate) last_owners: Timed<Eid, Contact>,
     pub(crate) notifications: Timed<(Eid, IpAddr), Notification>,
     pub(crate) watchers: Watchers,
+    pub(crate) silent: SilentHosts,
     pub(crate) limiter: Limiter,
     /// The time of the last input.
     now: Instant,
@@ -63,6 +65,7 @@ impl Server {
             last_owners: Timed::with_limit(MAX_LAST_OWNERS),
             notifications: Timed::with_limit(MAX_NOTIFICATIONS),
             watchers: Watchers::new(),
+            silent: SilentHosts::new(now),
             limiter: Limiter::new(now, config.reply_rate),
             now,
             transmits: VecDeque::new(),
@@ -74,7 +77,7 @@ impl Server {
     pub fn handle_datagram(&mut self, now: Instant, route: Route, bytes: &[u8]) {
         self.advance(now);
         match Message::parse(bytes) {
-            Ok(Message::Encapsulated(ecm)) => self.handle_request(now, route, &ecm, bytes),
+            Ok(Message::Encapsulated(ecm)) => self.handle_request(now, route, (&ecm, bytes), false),
             Ok(Message::Register(register)) => self.handle_register(now, route, register, bytes),
             Ok(Message::NotifyAck(ack)) => self.handle_ack(now, route, &ack, bytes),
             Ok(_) => self.count("ignored-unexpected"),
@@ -89,6 +92,7 @@ impl Server {
     pub fn handle_timeout(&mut self, now: Instant) {
         self.advance(now);
         self.expire_registrations(now);
+        self.end_searches(now);
         self.send_notifications(now);
         self.serve_watchers(now);
     }
@@ -105,6 +109,7 @@ impl Server {
     pub fn poll_timeout(&self) -> Option<Instant> {
         let deadlines = [
             self.registry.next_expiry(),
+            self.silent.next_deadline(),
             self.notifications.next_deadline(),
             self.watchers.next_transmission(),
             self.watchers.has_reviews().then_some(self.now),

@@ -55,6 +55,22 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Lookups of {{ $labels.instance }} take over 250 ms"
+      - alert: XtrPortBlocked
+        expr: xtr_port_blocked > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.port }} of {{ $labels.instance }} is blocked for a loop; see xtr show loops"
+      - alert: XtrDuplicateAddress
+        expr: xtr_duplicate_addresses > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "Two hosts use one address at {{ $labels.instance }}; see xtr show duplicates"
+      - alert: XtrRogueHost
+        expr: rate(xtr_dropped_packets_total{reason=~"rogue-router|rogue-dhcp"}[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} drops packets as {{ $labels.reason }}; see xtr trace --live --dropped"
       - alert: XtrWorkersBehind
         expr: sum without (reason) (rate(xtr_port_early_drops_total{reason=~"ring-full|nic-missed"}[5m])) > 0.001 * rate(xtr_port_rx_packets_total[5m])
         for: 5m

@@ -175,6 +175,15 @@ fn a_rarp_from_a_hypervisor_moves_a_mac() {
 }
 
 #[test]
+fn a_rarp_from_a_hypervisor_moves_an_idle_routed_guest() {
+    let scene = Roaming::start(false);
+    scene.move_host(1, &packets::rarp(scene.host.mac));
+    scene.wait_until_all_know(1);
+    scene.edges[1].wait_until_registered(100, &scene.host.v6);
+    scene.far.host.assert_reaches(&scene.host);
+}
+
+#[test]
 fn an_ipv6_address_moves_with_its_first_packet() {
     let scene = Roaming::start(false);
     scene.far.host.assert_ping(&scene.host.v6);

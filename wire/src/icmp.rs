@@ -22,9 +22,15 @@ header! {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum IcmpError {
     TimeExceeded,
-    TooBig { mtu: u16 },
+    TooBig {
+        mtu: u16,
+    },
     Unreachable,
     PortUnreachable,
+    HostUnreachable,
+    ProtocolUnreachable,
+    /// The source is link-local, and the destination is not on its link.
+    BeyondScope,
 }
 
 /// A router's report that a UDP datagram was too big for the next link.
@@ -93,6 +99,13 @@ impl IcmpHeader {
             (IcmpError::Unreachable, true) => Self::new(1, 0, 0),
             (IcmpError::PortUnreachable, false) => Self::new(3, 3, 0),
             (IcmpError::PortUnreachable, true) => Self::new(1, 4, 0),
+            (IcmpError::HostUnreachable, false) => Self::new(3, 1, 0),
+            (IcmpError::HostUnreachable, true) => Self::new(1, 3, 0),
+            (IcmpError::ProtocolUnreachable, false) => Self::new(3, 2, 0),
+            // A parameter problem, which points at the Next Header field.
+            (IcmpError::ProtocolUnreachable, true) => Self::new(4, 1, 6),
+            (IcmpError::BeyondScope, false) => Self::new(3, 13, 0),
+            (IcmpError::BeyondScope, true) => Self::new(1, 2, 0),
         }
     }
 

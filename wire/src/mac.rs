@@ -53,6 +53,18 @@ impl MacAddr {
         matches!(self.0, [1, 0x80, 0xc2, 0, 0, 0..=0x0f] | [1, 0, 0x0c, 0xcc, 0xcc, 0xcc | 0xcd])
     }
 
+    /// Whether this is a MAC that routers take turns at: VRRP's, HSRP's or GLBP's.
+    pub fn is_virtual_router(self) -> bool {
+        matches!(
+            self.0,
+            [0, 0, 0x5e, 0, 1 | 2, _]
+                | [0, 0, 0x0c, 0x07, 0xac, _]
+                | [0, 0, 0x0c, 0x9f, 0xf0..=0xff, _]
+                | [0, 5, 0x73, 0xa0, 0..=0x0f, _]
+                | [0, 7, 0xb4, 0, _, _]
+        )
+    }
+
     /// The address that frames for an IP multicast group go to.
     pub fn of_group(group: IpAddr) -> Self {
         match group {

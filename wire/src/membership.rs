@@ -1,7 +1,8 @@
-//! Multicast membership: the reports that a router reads and the query that it sends, in IGMP
+//! Multicast membership: reports and queries, as a router and a snooping switch read and send them, in IGMP
 //! (RFC 2236, RFC 3376) and MLD (RFC 2710, RFC 3810).
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::time::Duration;
 
 use zerocopy::IntoBytes;
 
@@ -11,6 +12,7 @@ use crate::{checksum, icmp, ndp};
 const IGMP: u8 = 2;
 const HOP_BY_HOP: u8 = 0;
 const ALL_SYSTEMS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 1);
+const MLD_V2_ROUTERS: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 0x16);
 
 const IGMP_QUERY: u8 = 0x11;
 const IGMP_V1_REPORT: u8 = 0x12;
@@ -81,6 +83,46 @@ pub fn read_report<Ip: IpHeader>(ip: &Ip, packet: &[u8], mut visit: impl FnMut(I
     true
 }
 
+/// The link's routers.
+pub fn all_routers(is_v6: bool) -> IpAddr {
+    if is_v6 { ndp::ALL_ROUTERS.into() } else { Ipv4Addr::new(224, 0, 0, 2).into() }
+}
+
+/// Whether the packet is IGMP, of any type.
+pub fn is_igmp<Ip: IpHeader>(ip: &Ip) -> bool {
+    !Ip::IS_V6 && ip.next_protocol() == IGMP
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Query {
+    /// It asks about every group.
+    pub is_general: bool,
+    /// How long hosts may take to answer.
+    pub response_time: Duration,
+}
+
+impl Query {
+    pub fn parse<Ip: IpHeader>(ip: &Ip, packet: &[u8]) -> Option<Self> {
+        let carried = if Ip::IS_V6 { protocol::ICMPV6 } else { IGMP };
+        let message = ip.transport(packet).whole(packet, carried)?;
+        let (&[kind, code, _, _, high, low, _, _], body) = message.split_first_chunk()?;
+        // Large codes are floating-point numbers, and IGMPv1 has none.
+        let float = |code: u32, bits: u32| match code >> (bits + 3) {
+            0 => code,
+            _ => (code & ((1 << bits) - 1) | 1 << bits) << ((code >> bits & 7) + 3),
+        };
+        let (group, milliseconds) = match (Ip::IS_V6, kind) {
+            (false, IGMP_QUERY) if code == 0 => (&message[4..], 10_000),
+            (false, IGMP_QUERY) => (&message[4..], 100 * float(code.into(), 4)),
+            (true, MLD_QUERY) => (body, float(u16::from_be_bytes([high, low]).into(), 12)),
+            _ => return None,
+        };
+        let is_general = address::<Ip>(group)?.0.is_unspecified();
+        let response_time = Duration::from_millis(milliseconds.into());
+        checksum::verifies(icmp::sum(ip, message)).then_some(Self { is_general, response_time })
+    }
+}
+
 /// Reads one group record, and returns what follows it.
 fn record<'b, Ip: IpHeader>(bytes: &'b [u8], visit: &mut impl FnMut(Interest)) -> Option<&'b [u8]> {
     let (&[kind, auxiliary_words, high, low], rest) = bytes.split_first_chunk()?;
@@ -128,15 +170,29 @@ fn igmp_query(source: Ipv4Addr) -> Vec<u8> {
 }
 
 fn mld_query(source: Ipv6Addr) -> Vec<u8> {
-    const ROUTER_ALERT: [u8; 8] = [protocol::ICMPV6, 0, 5, 2, 0, 0, 1, 0];
     let [high, low] = 1000_u16.to_be_bytes();
     let start = [MLD_QUERY, 0, 0, 0, high, low, 0, 0];
-    let mut query = [&start[..], &[0; 16], &[ROBUSTNESS, QUERY_INTERVAL_SECONDS, 0, 0]].concat();
-    let ip =
-        Ipv6Header::new(source, ndp::ALL_NODES, HOP_BY_HOP, ROUTER_ALERT.len() + query.len(), 1);
-    let pseudo_sum = ip.pseudo_sum(protocol::ICMPV6, query.len());
-    seal(&mut query, 2, pseudo_sum);
-    [ip.as_bytes(), &ROUTER_ALERT, &query].concat()
+    let query = [&start[..], &[0; 16], &[ROBUSTNESS, QUERY_INTERVAL_SECONDS, 0, 0]].concat();
+    mld_packet(source, ndp::ALL_NODES, query)
+}
+
+/// Says that `source` listens to these groups: the report's destination and IP packet.
+pub fn mld_report(source: Ipv6Addr, groups: &[Ipv6Addr]) -> (IpAddr, Vec<u8>) {
+    let [high, low] = (groups.len() as u16).to_be_bytes();
+    let mut report = vec![MLD_V2_REPORT, 0, 0, 0, 0, 0, high, low];
+    for group in groups {
+        report.extend([IS_EXCLUDE, 0, 0, 0].into_iter().chain(group.octets()));
+    }
+    (MLD_V2_ROUTERS.into(), mld_packet(source, MLD_V2_ROUTERS, report))
+}
+
+fn mld_packet(source: Ipv6Addr, destination: Ipv6Addr, mut message: Vec<u8>) -> Vec<u8> {
+    const ROUTER_ALERT: [u8; 8] = [protocol::ICMPV6, 0, 5, 2, 0, 0, 1, 0];
+    let len = ROUTER_ALERT.len() + message.len();
+    let ip = Ipv6Header::new(source, destination, HOP_BY_HOP, len, 1);
+    let pseudo_sum = ip.pseudo_sum(protocol::ICMPV6, message.len());
+    seal(&mut message, 2, pseudo_sum);
+    [ip.as_bytes(), &ROUTER_ALERT, &message].concat()
 }
 
 /// Writes the checksum of `bytes` into its field at `at`.

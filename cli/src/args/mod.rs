@@ -9,7 +9,7 @@ use std::time::Duration;
 use clap::{Parser, Subcommand, ValueEnum};
 use clap_complete::Shell;
 use xtr_model::channel::Filter;
-use xtr_model::{EidAddress, Iid};
+use xtr_model::{EidAddress, Iid, MacAddr};
 
 pub use observe::{Capture, Limits, Trace};
 
@@ -85,6 +85,17 @@ pub enum Command {
   sudo xtr clear map-cache 10.2.0.10 --iid 100
   sudo xtr clear counters")]
     Clear(Clear),
+    /// Give one host a group, whatever the file says, or take it back
+    #[command(
+        subcommand,
+        after_help = "Examples:
+  sudo xtr group set 02:00:00:00:00:0b quarantine
+  sudo xtr group unset 10.1.0.10 --iid 100
+  sudo xtr show groups
+
+The group goes with the host's MAC, on any port of this node, and lasts through a restart."
+    )]
+    Group(Group),
     /// Say what happens to a packet from one address to another, step by step
     #[command(after_help = "Examples:
   sudo xtr trace 10.1.0.10 10.2.0.20 --port 443
@@ -174,7 +185,7 @@ pub struct Show {
     /// Only rows that name this locator (map-cache, database, away, locators)
     #[arg(long, value_name = "ADDR")]
     pub rloc: Option<IpAddr>,
-    /// Only rows of this interface (neighbors, ports)
+    /// Only rows of this interface (neighbors, ports, duplicates, loops, multicast)
     #[arg(long, value_name = "INTERFACE")]
     pub port: Option<String>,
     #[command(flatten)]
@@ -208,6 +219,16 @@ pub enum ShowView {
     Instances,
     /// Group policy rules and their hits
     Policy,
+    /// Groups that `xtr group set` has given
+    Groups,
+    /// Addresses that two hosts use, with both places
+    Duplicates,
+    /// Ports that are blocked for a loop
+    Loops,
+    /// DHCP leases of local hosts
+    Leases,
+    /// Which ports want which multicast groups
+    Multicast,
 }
 
 #[derive(clap::Args)]
@@ -223,7 +244,9 @@ impl EidFilter {
     pub fn for_view(&self, has_eids: bool) -> Result<Filter, Usage> {
         let filter = Filter { iid: self.iid.map(Iid), eid: self.eid };
         if !has_eids && filter != Filter::default() {
-            return Err(Usage("an EID and --iid are for map-cache, database, away and neighbors"));
+            return Err(Usage(
+                "an EID and --iid are for map-cache, database, away and neighbors, and for duplicates, leases, groups and multicast",
+            ));
         }
         Ok(filter)
     }
@@ -250,6 +273,52 @@ pub enum ClearView {
     Away,
     /// Packet, drop, policy and control counters
     Counters,
+    /// Holds on duplicate addresses; a conflict that goes on is found again
+    Duplicates,
+    /// Blocks on ports; a loop that goes on is found again
+    Loops,
+    /// DHCP leases; under `source-guard` their hosts must ask again
+    Leases,
+    /// Groups that `xtr group set` has given
+    Groups,
+}
+
+#[derive(Subcommand)]
+pub enum Group {
+    /// Put a host in a group
+    #[command(after_help = "Example:\n  sudo xtr group set 02:00:00:00:00:0b 20")]
+    Set {
+        #[command(flatten)]
+        host: GroupHost,
+        /// A tag up to 65535, or the name of a [[policy.group]]
+        group: String,
+    },
+    /// Give a host the file's group again
+    #[command(after_help = "Example:\n  sudo xtr group unset 02:00:00:00:00:0b")]
+    Unset(GroupHost),
+}
+
+#[derive(clap::Args)]
+pub struct GroupHost {
+    /// Its MAC, or an address that it has on this node now
+    #[arg(value_parser = host)]
+    pub host: Host,
+    /// The instance of that address, if several have it
+    #[arg(long, value_name = "N")]
+    pub iid: Option<u32>,
+    #[command(flatten)]
+    pub file: ConfigFile,
+}
+
+#[derive(Clone, Copy)]
+pub enum Host {
+    Mac(MacAddr),
+    Address(IpAddr),
+}
+
+fn host(text: &str) -> Result<Host, &'static str> {
+    let host = text.parse().map(Host::Mac).or_else(|_| text.parse().map(Host::Address));
+    host.map_err(|_| "give a MAC or an IP address")
 }
 
 #[derive(clap::Args)]

@@ -8,7 +8,8 @@ use crate::node::{Endpoint, RunningNode, if_running};
 use crate::output::{count, print};
 
 pub fn run(options: &Clear) -> Result<()> {
-    let filter = options.filter.for_view(options.view != ClearView::Counters)?;
+    let filter =
+        options.filter.for_view(!matches!(options.view, ClearView::Counters | ClearView::Loops))?;
     let node = RunningNode::of_file(&options.file.config)?;
     let clear = |endpoint: &Endpoint, view| {
         let cleared = endpoint.change(&Open::Clear { version: VERSION, view, filter });
@@ -30,7 +31,15 @@ pub fn run(options: &Clear) -> Result<()> {
             ));
         }
         ClearView::MapCache => (clear_both(View::MapCache)?, "mapping"),
-        ClearView::Neighbors => ((clear(&node.forwarder, View::Neighbors)?, ""), "neighbor"),
+        ClearView::Neighbors => {
+            // An agent that is down holds nothing, and an older one cannot do this.
+            let _ = clear(&node.agent, View::Duplicates);
+            ((clear(&node.forwarder, View::Neighbors)?, ""), "neighbor")
+        }
+        ClearView::Duplicates => (clear_both(View::Duplicates)?, "duplicate"),
+        ClearView::Loops => ((clear(&node.forwarder, View::Loops)?, ""), "blocked port"),
+        ClearView::Leases => ((clear(&node.forwarder, View::Leases)?, ""), "lease"),
+        ClearView::Groups => ((clear(&node.forwarder, View::Groups)?, ""), "group"),
         ClearView::Away => ((clear(&node.agent, View::Away)?, ""), "moved host"),
     };
     print(format_args!("Cleared {}.{remark}", count(number as usize, noun)))

@@ -4,6 +4,7 @@ pub mod check;
 pub mod clear;
 pub mod demo;
 pub mod doctor;
+pub mod group;
 pub mod lig;
 pub mod manual;
 pub mod observe;

@@ -39,6 +39,8 @@ counters! {
     SolicitationsReceived = "smrs-received",
     Moves = "moves",
     Duplicates = "duplicates",
+    SubnetQueriesSent = "subnet-queries-sent",
+    SearchesReceived = "searches-received",
     CacheEvictions = "cache-evictions",
     DatabaseFull = "database-full",
     SendErrors = "send-errors",

@@ -55,6 +55,7 @@ use resolving::flood_lists::Followed;
 use resolving::paths::Paths;
 use resolving::requests::Requests;
 use resolving::resolvers::Resolvers;
+use resolving::subnets::Subnets;
 use resolving::subscriptions::Subscriptions;
 use settings::Settings;
 
@@ -106,6 +107,7 @@ pub struct Agent {
     changes: Changes,
     /// The flood lists that we follow, each due when it is next asked for.
     lists: Timed<Eid, Followed>,
+    subnets: Subnets,
     mobility: Mobility,
     solicitations: Solicitations,
     hinting: Hinting,
@@ -132,6 +134,7 @@ impl Agent {
             registrars: Vec::new(),
             changes: Changes::new(),
             lists: Timed::with_limit(Config::MAX_INSTANCES),
+            subnets: Subnets::new(),
             mobility: Mobility::new(),
             solicitations: Solicitations::new(now),
             hinting: Hinting::new(now),
@@ -152,6 +155,10 @@ impl Agent {
             Event::EidUp { eid, mac } => self.handle_eid_up(now, eid, mac),
             Event::HostAt(place) => self.database.set_place(place),
             Event::EidDown(eid) => self.handle_eid_down(now, eid),
+            Event::Router { eid, router } => self.handle_router(eid, router),
+            Event::Defended(eid) => self.handle_defence(eid),
+            Event::Duplicate(eid) => self.handle_duplicate(eid),
+            Event::DuplicateGone(eid) => _ = self.mobility.duplicates.remove(&eid),
             Event::Miss { eid, source } => self.handle_miss(now, eid, source),
             Event::Used(eid) => self.handle_used(now, eid),
             Event::AwayHit { eid, from } => self.handle_away_hit(now, eid, from),
@@ -180,12 +187,21 @@ impl Agent {
         };
         let from = route.peer.ip();
         match (message, ecm) {
+            (Ok(Message::Request(request)), None)
+                if request.dont_reply
+                    && !request.solicit
+                    && !request.probe
+                    && self.resolvers.get(from).is_some() =>
+            {
+                self.handle_search(&request);
+            }
             (Ok(Message::Request(request)), ecm) => {
                 self.handle_request(now, route, &request, ecm.as_ref());
             }
             (Ok(Message::Reply(reply)), None) if reply.probe => {
                 self.handle_probe_reply(now, &reply);
             }
+            (Ok(Message::Reply(reply)), None) if self.handle_subnet_reply(from, &reply) => {}
             (Ok(Message::Reply(reply)), None) => self.handle_reply(now, from, reply, bytes),
             (Ok(Message::Notify(notify)), None) => self.handle_notify(now, route, notify, bytes),
             (Ok(_), _) => self.out.count(Counter::IgnoredUnexpected),
@@ -210,6 +226,7 @@ impl Agent {
         self.announce_changes(now);
         self.poll_lists(now);
         self.send_requests(now);
+        self.poll_subnets(now);
         self.end_subscriptions(now);
     }
 
@@ -229,6 +246,7 @@ impl Agent {
         }
         match result {
             Ok(()) => self.out.count(transmit.counter),
+            Err(_) if transmit.counter == Counter::SubnetQueriesSent => {}
             // The locator's going down says it better.
             Err(_) if transmit.counter == Counter::ProbesSent => {
                 self.out.count(Counter::SendErrors);
@@ -258,6 +276,7 @@ impl Agent {
             self.cache.entries.next_deadline(),
             self.requests.next_deadline(self.started),
             self.lists.next_deadline(),
+            self.subnets.next_deadline(),
             self.mobility.next_deadline(),
             self.database.awaited.next_deadline().filter(|_| self.link == Link::Synced),
             self.paths.next_deadline(self.started),

@@ -57,6 +57,7 @@ impl Agent {
             }
         }
         self.apply_changes(now, &before);
+        self.follow_subnets(now);
         if has_new_probing {
             self.restart_probing(now);
         }
@@ -72,6 +73,7 @@ impl Agent {
         self.rlocs = rlocs;
         self.track_resolved(now);
         self.apply_changes(now, &before);
+        self.follow_subnets(now);
         // The servers have to learn our new source address, even where the locators are given.
         self.registrars.iter_mut().for_each(|registrar| registrar.repeat(|_, _| true));
     }

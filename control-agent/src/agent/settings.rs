@@ -28,6 +28,8 @@ pub struct Settings {
     pub vrfs: AHashMap<Iid, Vrf>,
     /// Those of our gateways.
     pub subnets: AHashSet<Eid>,
+    /// Those where silent hosts may be. A site with `locators` has its own ways.
+    pub served_subnets: BTreeSet<Eid>,
     pub bridged: AHashSet<Iid>,
     /// Bridged instances whose replication list is configured.
     pub static_flood: AHashSet<Iid>,
@@ -48,6 +50,7 @@ impl Settings {
         let bridged = bridged.filter(|bridging| is_ours(bridging.instance));
         let vrfs = config.vrfs.iter().filter(|vrf| is_ours(vrf.instance));
         let ours = config.instances().filter(|&it| is_ours(it)).map(|instance| instance.iid);
+        let with_ports = BTreeSet::from_iter(config.ports.iter().map(|port| port.segment));
         let alone = Self {
             wanted: (!config.instances().all(is_ours)).then(|| ours.collect()),
             probing: config.probing,
@@ -59,6 +62,18 @@ impl Settings {
                     routing.gateways.iter().map(move |&gateway| Eid::prefix(iid, gateway))
                 })
                 .collect(),
+            served_subnets: (with_ports
+                .into_iter()
+                .filter_map(|it| config.segments[it].routing.as_ref()))
+            .map(|routing| (routing, &config.vrfs[routing.vrf]))
+            .filter(|(routing, vrf)| {
+                !routing.handoff && vrf.locators.is_empty() && is_ours(vrf.instance)
+            })
+            .flat_map(|(routing, vrf)| {
+                routing.gateways.iter().map(|&it| Eid::prefix(vrf.instance.iid, it))
+            })
+            .filter(|subnet| !subnet.is_host())
+            .collect(),
             bridged: bridged.clone().map(|bridging| bridging.instance.iid).collect(),
             static_flood: bridged
                 .filter(|bridging| !bridging.flood.is_empty())

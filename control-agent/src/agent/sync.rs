@@ -26,6 +26,7 @@ impl Agent {
         self.database.eids.values_mut().for_each(|local| local.reported = false);
         self.cache.entries.values_mut().for_each(|entry| entry.installed = false);
         self.peers.avoided.clear();
+        self.mobility.duplicates.clear();
         self.peers.unrouted.clear();
         self.hinting.start_afresh();
     }
@@ -49,6 +50,7 @@ impl Agent {
         self.link = Link::Synced;
         self.restore_verdicts(now);
         self.restore_hosts(now);
+        self.follow_subnets(now);
         let mut lacking = self.paths.statics();
         for entry in self.cache.entries.values_mut() {
             if !std::mem::replace(&mut entry.installed, true) {

@@ -60,14 +60,19 @@ impl Agent {
     }
 
     pub fn local_eids(&self, filter: Filter) -> Vec<Eid> {
-        kept(self.database.eids.keys().copied(), filter)
+        let refused = self.mobility.duplicates.iter().filter(|&&eid| !self.database.contains(eid));
+        kept(self.database.eids.keys().chain(refused).copied(), filter)
     }
 
     pub fn database_row(&self, _now: Instant, eid: Eid) -> Option<DatabaseRow> {
-        let mac = self.database.eids.get(&eid)?.mac;
+        let (local, is_refused) =
+            (self.database.eids.get(&eid), self.mobility.duplicates.contains(&eid));
+        let mac = if is_refused { local.and_then(|it| it.mac) } else { local?.mac };
         let confirming = self.registrars.iter().filter(|registrar| registrar.is_confirmed(eid));
         let confirmed_by: Vec<_> = confirming.map(|registrar| registrar.server.address).collect();
-        let state = if !self.registrars.iter().any(|registrar| registrar.is_for(eid)) {
+        let state = if is_refused {
+            RegistrationState::Duplicate
+        } else if !self.registrars.iter().any(|registrar| registrar.is_for(eid)) {
             RegistrationState::Local
         } else if self.mobility.is_held(eid) {
             RegistrationState::Duplicate
@@ -154,6 +159,7 @@ impl Agent {
     }
 
     pub fn clear_away(&mut self, filter: Filter) -> usize {
+        self.lift_holds(filter);
         let eids = self.away_eids(filter);
         for &eid in &eids {
             self.mobility.away.remove(&eid);

@@ -103,7 +103,8 @@ impl Client {
                 Open::Hello { .. }
                 | Open::Trace { .. }
                 | Open::LiveTrace { .. }
-                | Open::Capture { .. },
+                | Open::Capture { .. }
+                | Open::SetGroup { .. },
             ) => Err("this is the agent's socket, not the forwarder's".into()),
             Ok(
                 Open::Query { version, .. }
@@ -151,8 +152,11 @@ impl Client {
         self.shared.change(|agent| match view {
             View::MapCache => Ok(agent.clear_cache(Instant::now(), filter)),
             View::Away => Ok(agent.clear_away(filter)),
+            View::Duplicates => Ok(agent.lift_holds(filter)),
             View::Counters => Ok(agent.clear_counters()),
-            _ => Err("the agent can clear only map-cache, away and counters".to_owned()),
+            _ => {
+                Err("the agent can clear only map-cache, away, duplicates and counters".to_owned())
+            }
         })
     }
 

@@ -1,7 +1,7 @@
 //! What the parts want sent.
 
-use xtr_model::Eid;
 use xtr_model::channel::Event;
+use xtr_model::{Eid, Rloc};
 
 use super::frames::Frame;
 use crate::tables::OwnerId;
@@ -16,4 +16,6 @@ pub struct Actions {
     pub(super) moved_away: Option<Eid>,
     /// For a worker to forward. The shell takes these.
     pub frames: Vec<Frame>,
+    /// For another node's VXLAN port. The kernel sends these, since that node may have no tunnel.
+    pub datagrams: Vec<(Rloc, Vec<u8>)>,
 }

@@ -13,8 +13,6 @@ use zerocopy::IntoBytes;
 use crate::pipeline::{Flood, Origin};
 use crate::tables::{InterfaceId, Port, PortId, Segment, Topology};
 
-const ROUTER_LIFETIME_SECONDS: u16 = 1800;
-
 /// Its bytes, and where it enters the pipeline.
 pub type Frame = (Origin, Vec<u8>);
 
@@ -22,12 +20,12 @@ pub fn ethernet(destination: MacAddr, source: MacAddr, carried: u16, payload: &[
     [EthernetHeader::new(destination, source, carried).as_bytes(), payload].concat()
 }
 
-fn to_segment(segment: &Segment, to_fabric: bool) -> Origin {
+pub fn to_segment(segment: &Segment, to_fabric: bool) -> Origin {
     Origin::Flood(Flood { segment: segment.id, from: None, to_fabric, tag: GroupTag::default() })
 }
 
 /// An ARP request or neighbour solicitation, broadcast unless the host's MAC is known.
-fn request(segment: &Segment, target: IpAddr, known: Option<MacAddr>) -> Vec<u8> {
+pub fn request(segment: &Segment, target: IpAddr, known: Option<MacAddr>) -> Vec<u8> {
     let own_mac = segment.own_mac;
     match (target, segment.gateway_for(target).map(|gateway| gateway.addr())) {
         (IpAddr::V4(target), gateway) => {
@@ -61,7 +59,16 @@ pub fn probe(segment: &Segment, port: PortId, mac: MacAddr, address: IpAddr) -> 
 
 /// Tells a segment's hosts that a neighbour who has left is now reached through the gateway.
 pub fn redirect(segment: &Segment, address: IpAddr) -> Frame {
-    (to_segment(segment, false), claim(segment.own_mac, address))
+    (to_segment(segment, false), claim(segment, segment.own_mac, address, false))
+}
+
+/// Tells a host that has asked whether an address is free that it is not.
+pub fn defence(segment: &Segment, port: PortId, asker: MacAddr, address: IpAddr) -> Frame {
+    let IpAddr::V4(address) = address else {
+        return (Origin::ToPort(port), claim(segment, segment.own_mac, address, false));
+    };
+    let reply = Arp::request(asker, Ipv4Addr::UNSPECIFIED, address).reply(segment.own_mac);
+    (Origin::ToPort(port), ethernet(asker, segment.own_mac, ether_type::ARP, reply.as_bytes()))
 }
 
 /// Teaches the switch behind a bond by which member the gateways are reached now.
@@ -71,7 +78,7 @@ pub fn after_failover(topology: &Topology, interface: InterfaceId) -> Vec<Frame>
         Some((
             Origin::ToPort(port.id),
             match gateway {
-                IpAddr::V4(_) => claim(port.own_mac, gateway),
+                IpAddr::V4(_) => claim(topology.segment_of(port), port.own_mac, gateway, true),
                 // An advertisement would have to say whether we are a router.
                 IpAddr::V6(_) => request(topology.segment_of(port), gateway, None),
             },
@@ -80,41 +87,23 @@ pub fn after_failover(topology: &Topology, interface: InterfaceId) -> Vec<Frame>
     topology.ports.iter().filter(|port| port.interface == interface).filter_map(of_port).collect()
 }
 
-/// A gratuitous ARP, or its like for IPv6.
-fn claim(mac: MacAddr, address: IpAddr) -> Vec<u8> {
+/// A gratuitous ARP, or its like for IPv6. Its frame is from us, so that no switch learns `mac` here.
+pub fn claim(segment: &Segment, mac: MacAddr, address: IpAddr, is_router: bool) -> Vec<u8> {
     match address {
         IpAddr::V4(address) => ethernet(
             MacAddr::BROADCAST,
-            mac,
+            segment.own_mac,
             ether_type::ARP,
             Arp::request(mac, address, address).as_bytes(),
         ),
         IpAddr::V6(address) => {
-            to_all_nodes(mac, NeighborPacket::advertisement(address, mac, false, None).as_bytes())
+            let packet = NeighborPacket::advertisement(address, mac, is_router, None);
+            to_group(segment.own_mac, (ndp::ALL_NODES.into(), packet.as_bytes()))
         }
     }
 }
 
-pub fn router_advertisements(
-    topology: &Topology,
-    is_wanted: impl Fn(&Port) -> bool,
-) -> impl Iterator<Item = Frame> {
-    let ports = topology.ports.iter().filter(move |port| is_wanted(port));
-    ports.filter_map(|port| router_advertisement(topology, port))
-}
-
-pub fn router_advertisement(topology: &Topology, port: &Port) -> Option<Frame> {
-    let segment = Some(topology.segment_of(port)).filter(|segment| segment.advertises())?;
-    let prefixes: Vec<_> = (segment.gateways().iter())
-        .filter_map(|subnet| match subnet {
-            ipnet::IpNet::V6(subnet) => Some((subnet.network(), subnet.prefix_len())),
-            ipnet::IpNet::V4(_) => None,
-        })
-        .collect();
-    let packet = ndp::router_advertisement(port.own_mac, ROUTER_LIFETIME_SECONDS, &prefixes);
-    Some((Origin::ToPort(port.id), to_all_nodes(port.own_mac, &packet)))
-}
-
-fn to_all_nodes(source: MacAddr, packet: &[u8]) -> Vec<u8> {
-    ethernet(MacAddr::of_group(ndp::ALL_NODES.into()), source, ether_type::IPV6, packet)
+pub fn to_group(source: MacAddr, (group, packet): (IpAddr, impl AsRef<[u8]>)) -> Vec<u8> {
+    let carried = if group.is_ipv6() { ether_type::IPV6 } else { ether_type::IPV4 };
+    ethernet(MacAddr::of_group(group), source, carried, packet.as_ref())
 }

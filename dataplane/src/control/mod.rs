@@ -4,7 +4,7 @@
 //!
 //! | part | keeps |
 //! |---|---|
-//! | [`tenants`] | local hosts, learned stations and multicast members |
+//! | [`tenants`] | local hosts and who has which address, loops, the DHCP relay and multicast members |
 //! | [`underlay`] | links, our RLOCs, and the way to each locator |
 //! | [`border`] | imported routes, and which outside prefixes are registered |
 //! | [`channel`] | the clients of the Unix socket |
@@ -41,8 +41,9 @@ pub use self::border::Routes;
 pub use self::channel::{Channel, ClientId};
 pub use self::frames::Frame;
 pub use self::machine::{Beneath, InterfaceReport, LinkState, Machine};
-use self::tenants::Tenants;
-pub use self::tenants::hosts::Whereabouts;
+pub use self::tenants::Saved;
+pub use self::tenants::hosts::{Lease, Whereabouts};
+use self::tenants::{Tenants, Turn};
 use self::underlay::{LinkEvent, Underlay};
 pub use self::underlay::{Reminder, multicast_groups};
 use self::views::CounterTotals;
@@ -90,16 +91,16 @@ pub struct Control {
 }
 
 impl Control {
-    /// `own` counts the packets that the control thread makes or ends. `saved` hosts are probed.
+    /// `own` counts the packets that the control thread makes or ends.
     pub fn new(
         config: Arc<Config>,
-        tables: TableWriter,
+        mut tables: TableWriter,
         (workers, own): (Vec<Arc<Counters>>, Arc<Counters>),
-        saved: Vec<Whereabouts>,
+        saved: Saved,
     ) -> Self {
         let node = Node {
             underlay: Underlay::default(),
-            tenants: Tenants::new(tables.topology().clone(), saved),
+            tenants: Tenants::new(saved, &mut tables),
             border: Border::new(tables.topology()),
             totals: CounterTotals::new(workers, own),
             actions: Actions::default(),
@@ -126,17 +127,23 @@ impl Control {
         match input {
             Input::Punt(punt) => punts::handle(&mut self.node, now, punt, machine),
             Input::Dhcp(origin, bytes) => {
-                let rloc = underlay.rlocs().first().copied();
-                let relayed = tenants::relay_dhcp(tables.topology(), rloc, origin, bytes);
-                totals.own.count_ended(relayed.map(|frames| actions.frames.extend(frames)));
+                let turn = &mut Turn { now, tables, out: actions };
+                totals.own.count_ended(tenants.relay_dhcp(origin, bytes, turn));
             }
             Input::Links(links, addresses) => {
-                for event in underlay.set_links(links, addresses, tables, actions) {
+                let (events, topology) = (
+                    underlay.set_links(links, addresses, tables, actions),
+                    tables.topology().clone(),
+                );
+                let turn = &mut Turn { now, tables, out: actions };
+                let links = topology.interfaces.iter().filter_map(|it| underlay.links.get(it.id));
+                tenants.set_links(links, underlay.rlocs(), turn);
+                for event in events {
                     match event {
-                        LinkEvent::Up(id) => tenants.link_up(id, now, actions),
-                        LinkEvent::Down(id) => tenants.link_down(id, tables, actions),
+                        LinkEvent::Up(id) => tenants.link_up(id, turn),
+                        LinkEvent::Down(id) => tenants.link_down(id, turn),
                         LinkEvent::Failover(id) => {
-                            actions.frames.extend(frames::after_failover(tables.topology(), id))
+                            turn.out.frames.extend(frames::after_failover(&topology, id))
                         }
                     }
                 }
@@ -162,12 +169,12 @@ impl Control {
         let Node { tables, underlay, tenants, border, actions, .. } = &mut self.node;
         if now >= self.next_tick {
             self.next_tick = now + TICK;
-            tenants.tick(now, tables, actions);
+            tenants.tick(&mut Turn { now, tables, out: actions });
             border.seek_routers(tables.topology(), actions);
             underlay.tick(now, tables);
             tables.tidy();
         }
-        tenants.restore.probe(tables.topology(), &tenants.hosts, now, &mut actions.frames);
+        tenants.poll(&mut Turn { now, tables, out: actions });
         tables.work_on_backlog();
         self.channel.work(now, &mut self.node, machine);
 
@@ -183,7 +190,7 @@ impl Control {
     pub fn deadline(&self, now: Duration) -> Duration {
         let Node { tables, underlay, tenants, .. } = &self.node;
         let deadlines = [
-            tenants.restore.deadline(),
+            tenants.deadline(),
             tables.backlog_pause().map(|pause| now + pause),
             underlay.peers.has_backlog().then_some(now),
             self.channel.deadline(now),
@@ -208,9 +215,10 @@ impl Control {
         let (old, new) = (node.tables.topology().clone(), change.topology.clone());
         node.totals.reconfigure((&old, &new), machine);
         node.config = config;
-        node.tenants.hosts.hide_those_that_change_tables(&new, &mut node.tables);
-        node.tables.reconfigure(change);
-        node.tenants.reconfigure(&old, now, &mut node.tables, &mut node.actions);
+        let turn = &mut Turn { now, tables: &mut node.tables, out: &mut node.actions };
+        node.tenants.prepare_for(&new, turn);
+        turn.tables.reconfigure(change);
+        node.tenants.reconfigure(&old, turn);
         node.border.reconfigure(&mut node.tables, &mut node.actions);
         let [before, after] = [&old, &new].map(|it| BTreeSet::from_iter(configured_eids(it)));
         let events = &mut node.actions.events;
@@ -223,8 +231,8 @@ impl Control {
 
 /// What this node registers whether or not any host is here.
 fn configured_eids(topology: &Topology) -> impl Iterator<Item = Eid> {
-    let relays = topology.vrfs.iter().filter_map(|vrf| {
-        Some(Eid::host(vrf.config.instance.iid, vrf.config.relay_address?.into()))
+    let relays = topology.vrfs.iter().flat_map(|vrf| {
+        vrf.config.relay_addresses().map(|address| Eid::host(vrf.config.instance.iid, address))
     });
     let subnets = (topology.segments.iter())
         .filter(|segment| segment.owns_subnets() && !segment.is_handoff())

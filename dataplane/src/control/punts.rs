@@ -6,14 +6,20 @@ use std::time::Duration;
 use xtr_model::channel::Event;
 use xtr_model::{EidAddress, Flow};
 
-use super::{Machine, Node, frames};
-use crate::pipeline::Punt;
+use super::tenants::{Grant, Turn};
+use super::{Machine, Node};
+use crate::pipeline::{Punt, Sighting};
 use crate::tables::{Address, TableId};
 
 /// A punt may be from before a reload, and name a port or a table that is gone.
 pub fn handle(node: &mut Node, now: Duration, punt: Punt, machine: &mut dyn Machine) {
     let Node { tables, underlay, tenants, actions, .. } = node;
-    let topology = tables.topology();
+    let topology = &*tables.topology().clone();
+    // It may also have been queued before the port went down and its hosts were withdrawn.
+    let mut live =
+        |port| topology.port(port).filter(|port| underlay.is_up(port.interface, machine));
+    let turn = &mut Turn { now, tables, out: actions };
+    let actions = &mut *turn.out;
     match punt {
         Punt::Miss { table, address, source } => actions
             .events
@@ -30,23 +36,54 @@ pub fn handle(node: &mut Node, now: Duration, punt: Punt, machine: &mut dyn Mach
         Punt::FlowUsed { vrf, source, destination } => {
             report_use(node, vrf, Some(source), destination.into())
         }
-        Punt::Probe { segment, address } => tenants.search(segment, address, now, actions),
-        Punt::Seen { port, mac, address } => {
-            // It may also have been queued before the port went down and its hosts were withdrawn.
-            if topology.port(port).is_some_and(|port| underlay.is_up(port.interface, machine)) {
-                tenants.seen(port, mac, address, now, tables, actions);
+        Punt::Probe { segment, address } => tenants.search(segment, address, turn),
+        Punt::Seen(sighting @ Sighting { port, mac, address, .. }) => match live(port) {
+            Some(port) if address.is_none() && !topology.segment_of(port).switches => {
+                tenants.follow_mac(port, mac, underlay.peers.locators(), turn)
             }
+            Some(_) => tenants.see(sighting, turn),
+            None => {}
+        },
+        Punt::Lease { port, mac, address, seconds } if live(port).is_some() => {
+            tenants.grant(Grant { port, mac, address, seconds }, turn)
         }
-        Punt::Learn { segment, mac, from } => {
-            tenants.learn(segment, mac, from, now, tables, actions)
+        Punt::Recheck { segment, address } if topology.segment(segment).is_some() => {
+            tenants.arbiter(turn).recheck((segment, address))
+        }
+        Punt::Peer { table, from, message } => {
+            tenants.arbiter(turn).hear_peer(table, from, message)
+        }
+        Punt::Clash { port, mac, address } if let Some(port) = topology.port(port) => {
+            tenants.clash(port, mac, address, turn)
+        }
+        Punt::Learn { segment, mac, from } => tenants.learn(segment, mac, from, turn),
+        Punt::LoopProbe { segment, port, probe }
+            if port.is_none_or(|it| topology.port(it).is_some()) =>
+        {
+            tenants.hear_probe((segment, port.and_then(|it| topology.port(it))), probe, turn)
+        }
+        Punt::Repeat { port } if let Some(port) = topology.port(port) => {
+            tenants.loops.prompt(topology, port, now, &mut actions.frames)
         }
         Punt::Interest { port, interest } => {
-            tenants.memberships.report(port, interest, now, tables, actions)
+            tenants.memberships.report(port, interest, now, turn.tables, actions)
         }
-        Punt::RouterSolicitation { port } => {
-            let port = topology.port(port);
-            actions.frames.extend(port.and_then(|it| frames::router_advertisement(topology, it)));
+        Punt::Querier { segment, port, is_v6, query } => tenants.memberships.hear_router(
+            (segment, port),
+            (is_v6, query),
+            now,
+            turn.tables,
+            actions,
+        ),
+        Punt::RouterSolicitation { port, from } if let Some(port) = topology.port(port) => {
+            tenants.advertisements.answer(topology, (port, from), now, &mut actions.frames)
         }
+        Punt::Lease { .. }
+        | Punt::Recheck { .. }
+        | Punt::Clash { .. }
+        | Punt::LoopProbe { .. }
+        | Punt::Repeat { .. }
+        | Punt::RouterSolicitation { .. } => {}
     }
 }
 

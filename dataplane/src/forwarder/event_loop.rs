@@ -118,7 +118,7 @@ impl EventLoop {
             self.read(&ready, self.started.elapsed())?;
         }
         info!("stopping");
-        self.state_file.close(&self.control);
+        self.state_file.close(&self.control, self.started.elapsed());
         Ok(())
     }
 
@@ -215,6 +215,10 @@ impl EventLoop {
         // A device's old sockets must be back from the workers before it gets new ones.
         let may_set_up = self.workers.is_ready() && !self.reload.has_devices();
         self.system.begin_repairs((may_set_up, is_tick), now, &self.workers.queues.control)?;
+        self.state_file.save_changes(&self.control, now, is_tick);
+        let node = &mut self.control.node;
+        let port = node.config.underlay.udp_ports.vxlan;
+        self.tunnel_sockets.send(&mut node.actions.datagrams, node.underlay.rlocs(), port);
         self.connections.write(now, &mut self.control, &mut self.system);
         self.workers.inject(&mut self.control.node.actions.frames);
         self.workers.own_counters.iterations.add(1);
@@ -224,7 +228,6 @@ impl EventLoop {
     /// Does what no notification prompts.
     fn tick(&mut self, now: Duration) -> Result<()> {
         self.next_tick = now + TICK;
-        self.state_file.save_changes(&self.control, now);
         self.kernel_interfaces.mend(self.control.topology(), &mut self.system.netlink);
         self.system.devices.all.values().for_each(Device::renew_carrier);
         if self.system.is_behind

@@ -5,6 +5,7 @@
 
 mod counters;
 mod decap;
+mod echoes;
 mod encap;
 mod fair_share;
 mod fast_path;
@@ -33,11 +34,12 @@ pub(crate) use fair_share::Sender;
 pub(crate) use limits::RateLimit;
 pub(crate) use packet::{Copies, Flood, Origin};
 pub use packet::{HEADROOM, Packet};
-pub(crate) use punts::{PROBES_PER_SECOND, Punt};
+pub(crate) use punts::{PROBES_PER_SECOND, Punt, Sighting, Sign};
 pub use sizes::Oversize;
 pub(crate) use slow_path::Attempt;
 pub use verdict::{DropReason, HoldKey, HoldTime, Verdict};
 
+use self::echoes::Echoes;
 use self::fast_path::Context;
 use self::limits::PortLimits;
 use self::observe::Observer;
@@ -71,16 +73,27 @@ pub struct Pipeline {
 
 impl Pipeline {
     pub fn new(tables: Arc<Tables>) -> Self {
-        Self::sharing(tables, Arc::new(ArrayQueue::new(punts::QUEUE_LEN)), PortLimits::new())
+        Self::sharing(
+            tables,
+            Arc::new(ArrayQueue::new(punts::QUEUE_LEN)),
+            PortLimits::new(),
+            Echoes::new(),
+        )
     }
 
     /// A pipeline for another worker of the same node.
     pub fn sibling(&self) -> Self {
-        Self::sharing(self.tables.clone(), self.punt_queue.clone(), self.state.limits.clone())
+        let State { limits, echoes, .. } = &self.state;
+        Self::sharing(self.tables.clone(), self.punt_queue.clone(), limits.clone(), echoes.clone())
     }
 
-    fn sharing(tables: Arc<Tables>, punt_queue: Arc<ArrayQueue<Punt>>, limits: PortLimits) -> Self {
-        let state = State::new(punt_queue.clone(), limits);
+    fn sharing(
+        tables: Arc<Tables>,
+        punt_queue: Arc<ArrayQueue<Punt>>,
+        limits: PortLimits,
+        echoes: Echoes,
+    ) -> Self {
+        let state = State::new(punt_queue.clone(), limits, echoes);
         Self { tables, reader: Reader::new(), state, walks: Box::default(), punt_queue }
     }
 

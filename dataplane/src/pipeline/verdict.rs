@@ -40,7 +40,7 @@ pub struct HoldKey {
 pub enum HoldTime {
     /// Giving up means dropping it.
     Long,
-    /// Giving up means flooding it.
+    /// Giving up mostly means flooding it.
     Short,
 }
 
@@ -74,6 +74,11 @@ drop_reasons! {
     ZeroChecksum = "zero-checksum",
     BadSourceMac = "bad-source-mac",
     SpoofedSource = "spoofed-source",
+    SourceGuard = "source-guard",
+    RogueRouter = "rogue-router",
+    RogueDhcp = "rogue-dhcp",
+    DuplicateAddress = "duplicate-address",
+    PortBlocked = "port-blocked",
     LinkControl = "link-control",
     NotForGateway = "not-for-gateway",
     Unroutable = "unroutable",

@@ -98,6 +98,13 @@ impl Flows {
         any.iter().chain(exact.iter().filter(move |port| any.binary_search(port).is_err())).copied()
     }
 
+    pub fn is_receiver(&self, table: TableId, source: IpAddr, group: IpAddr, port: PortId) -> bool {
+        [None, Some(source)].into_iter().any(|source| {
+            let ports = self.receivers.get((table, Flow::between(source, group)));
+            ports.is_some_and(|ports| ports.binary_search(&port).is_ok())
+        })
+    }
+
     pub(super) fn has_unicast(&self, table: TableId) -> bool {
         self.unicast.contains_key(&table)
     }

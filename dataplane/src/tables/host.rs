@@ -22,8 +22,12 @@ pub struct Host {
     /// 0 where the port is untagged.
     vlan: AtomicU16,
     sgt: AtomicU16,
-    /// Whether it is in a VRF's table, and not in a segment's.
-    is_routed: AtomicBool,
+    /// Whether the fast path looks it up by its IP address, as a packet's sender.
+    is_sender: AtomicBool,
+    /// Whether other nodes may have judged its packets by the file's group, which is not its own.
+    is_regrouped: AtomicBool,
+    /// An IPv6 router.
+    is_router: AtomicBool,
 }
 
 const PORT_SHIFT: u32 = 48;
@@ -34,8 +38,15 @@ fn whereabouts(port: PortId, mac: MacAddr) -> u64 {
 }
 
 impl Host {
-    pub(super) fn set(&self, port: &Port, table: TableId, mac: MacAddr, sgt: Sgt) {
-        self.is_routed.store(port.vrf == Some(table), Relaxed);
+    pub(super) fn set(
+        &self,
+        port: &Port,
+        table: TableId,
+        mac: MacAddr,
+        (sgt, is_regrouped): (Sgt, bool),
+    ) {
+        self.is_sender.store(port.vrf.map_or(port.guards_source, |vrf| vrf == table), Relaxed);
+        self.is_regrouped.store(is_regrouped, Relaxed);
         self.whereabouts.store(whereabouts(port.id, mac), Relaxed);
         let own_mac = port.own_mac.to_bits();
         self.addresses.store(mac.to_bits() | own_mac << 48, Relaxed);
@@ -46,12 +57,25 @@ impl Host {
     }
 
     /// Whether it has this port's gateway MAC, and this group.
-    pub(super) fn is_as_set(&self, port: &Port, sgt: Sgt) -> bool {
-        self.addresses()[6..] == port.own_mac.0 && self.sgt() == sgt
+    pub(super) fn is_as_set(&self, port: &Port, group: (Sgt, bool)) -> bool {
+        self.addresses()[6..] == port.own_mac.0 && (self.sgt(), self.is_regrouped()) == group
     }
 
-    pub(super) fn is_routed(&self) -> bool {
-        self.is_routed.load(Relaxed)
+    pub(super) fn is_sender(&self) -> bool {
+        self.is_sender.load(Relaxed)
+    }
+
+    #[inline(always)]
+    pub fn is_regrouped(&self) -> bool {
+        self.is_regrouped.load(Relaxed)
+    }
+
+    pub(super) fn set_router(&self, is_router: bool) {
+        self.is_router.store(is_router, Relaxed);
+    }
+
+    pub fn is_router(&self) -> bool {
+        self.is_router.load(Relaxed)
     }
 
     #[inline(always)]

@@ -1,6 +1,7 @@
 //! The forwarding tables. Workers read the FIB through a [`View`], with no lock. One
 //! [`TableWriter`] keeps the RIB, and is all that changes the FIB.
 
+mod access;
 mod entry;
 mod exact;
 mod flows;
@@ -28,6 +29,7 @@ use xtr_model::MacAddr;
 use xtr_model::config::Config;
 use xtr_wire::ethernet::EthernetHeader;
 
+pub(crate) use access::{PortState, SegmentFlag};
 pub(crate) use entry::{Address, Entry, Local, Lookup, Route};
 pub(crate) use flows::{Flows, MAX_FLOWS};
 pub(crate) use host::Host;
@@ -45,6 +47,7 @@ pub use topology::{InterfaceId, PortId, TableId};
 pub(crate) use writer::{Candidate, Reconfiguration, Walk};
 pub use writer::{TableError, TableWriter};
 
+use self::access::Access;
 use self::exact::{ExactTable, ExactView};
 use self::prefixes::PrefixTrie;
 use self::rounds::Round;
@@ -78,6 +81,7 @@ pub struct Tables {
     /// For each table, whether an owner that gets its events is connected.
     has_owner: Box<[AtomicBool]>,
     wants_hints: AtomicBool,
+    access: Access,
 }
 
 fn empty_cells<T, const N: usize>() -> Box<[Shared<T>; N]> {
@@ -95,6 +99,7 @@ impl Tables {
             round: Round::default(),
             flows: Shared::default(),
             wants_hints: AtomicBool::new(false),
+            access: Access::new(),
             hosts: HugeArray::new(MAX_HOSTS),
             next_hops: empty_cells(),
             rewrites,

@@ -40,6 +40,7 @@ causes! {
     GroupByMac = "group-by-mac",
     Carrier = "carrier",
     Service = "service",
+    Guard = "guard",
     /// What the tables had worked out from the last configuration is being worked out again.
     Reload = "reload",
     Miss = "miss",
@@ -161,6 +162,8 @@ impl View<'_> {
                 way != Way::TunnelToOutsideRouter && has_rule(None, Some(source))
                     || way != Way::FromOutsideRouter && has_rule(None, Some(destination))
             }
+            // The fast path picks out the few packets that it concerns by their ports.
+            Cause::Guard => false,
             Cause::GroupByMac => has_rule(Some(source_mac), None),
             _ => true,
         })

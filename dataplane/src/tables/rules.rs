@@ -3,10 +3,11 @@
 //! For each field of a packet a table gives the set of rules that its value satisfies, one bit a
 //! rule. The first bit left after intersecting the sets is the first rule that matches.
 
+use std::collections::BTreeMap;
 use std::num::NonZeroU64;
 
 use xtr_model::Sgt;
-use xtr_model::config::{Policy, PolicyAction, PolicyRule};
+use xtr_model::config::{Policy, PolicyAction, PolicyRule, RuleGroups};
 use xtr_wire::ip::{has_ports, protocol};
 use zerocopy::FromZeros;
 
@@ -99,7 +100,8 @@ pub struct Rules {
 }
 
 impl Rules {
-    pub fn new(policy: &Policy) -> Self {
+    /// `lists` has the groups of each rule that names several.
+    pub fn new(policy: &Policy, lists: &BTreeMap<usize, RuleGroups>) -> Self {
         let default = PolicyRule {
             from: None,
             to: None,
@@ -120,8 +122,9 @@ impl Rules {
                 rule.protocol.is_none() && !rule.ports.is_empty() && has_ports(number)
             });
             block.protocol.add(bit, rule.protocol.into_iter().chain(icmpv6).chain(implied));
-            block.from.add(bit, rule.from.map(|group| group.0));
-            block.to.add(bit, rule.to.map(|group| group.0));
+            let groups = lists.get(&index).cloned().unwrap_or_else(|| RuleGroups::of(rule));
+            block.from.add(bit, groups.from.iter().map(|group| group.0));
+            block.to.add(bit, groups.to.iter().map(|group| group.0));
             block.port.add(bit, rule.ports.iter().cloned().flatten().map(u16::to_be));
             block.denying |= if rule.action == PolicyAction::Deny { bit } else { 0 };
         }

@@ -13,6 +13,9 @@ pub const MAX_REPLICAS: usize = 512;
 const RECEIVER_LEVEL: u8 = 128;
 
 /// One of the sender's own RLOCs, with the default priority and weight.
+/// An odd number, which no other program is likely to give a binding.
+const ROUTER_WEIGHT: u8 = 82;
+
 pub fn rloc_locator(rloc: Rloc) -> LocatorRecord {
     encode_locator(&Locator::new(rloc))
 }
@@ -64,6 +67,16 @@ pub fn binding_locator(mac: MacAddr, mac_afi: MacAfi) -> LocatorRecord {
         local: true,
         ..LocatorRecord::default()
     }
+}
+
+/// The same for an IPv6 router's address. No standard gives a place for that flag, and a binding has
+/// no use for its weight.
+pub fn router_locator(mac: MacAddr, mac_afi: MacAfi) -> LocatorRecord {
+    LocatorRecord { weight: ROUTER_WEIGHT, ..binding_locator(mac, mac_afi) }
+}
+
+pub fn names_router(record: &Record) -> bool {
+    record.locators.iter().any(|it| it.address.mac().is_some() && it.weight == ROUTER_WEIGHT)
 }
 
 /// The locator of a replication list (RFC 8378 §5.1.2). Its members may be paths.

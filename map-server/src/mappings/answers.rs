@@ -58,17 +58,24 @@ impl Server {
         let hides = |prefix| {
             self.registry.prefixes.has_more_specific(prefix)
                 || self.sites.ranges.has_more_specific(prefix)
+                || self.silent.subnets.has_more_specific(prefix)
         };
         let eid = if hides(asked) { asked.first_host() } else { asked };
         let registered = self.registry.longest_match(eid);
         if registered == Some(eid) {
             return Finding { registered, scope: eid, provisional: false };
         }
+        if registered.is_some_and(|subnet| self.is_shared(subnet)) {
+            return Finding { registered: None, scope: eid, provisional: true };
+        }
         let provisional = match (registered, self.sites.ranges.longest_match(eid)) {
             (Some(registered), Some(range)) => !range.covers(&registered),
             (None, Some(_)) => true,
             (_, None) => self.sites.is_bridged(eid.iid),
         };
+        // Each host of a node's subnet must be asked for, or a silent one would never be sought.
+        let subnet = self.silent.subnets.longest_match(eid).zip(registered);
+        let provisional = provisional || subnet.is_some_and(|(subnet, it)| !subnet.covers(&it));
         let scope = if provisional { eid } else { widen(eid, registered, hides) };
         Finding { registered, scope, provisional }
     }

@@ -42,6 +42,7 @@ impl Server {
         self.count(if own.is_some() { "renewed" } else { "registered" });
         if eid.is_host() {
             self.cancel_notification(eid, contact);
+            self.silent.note_registration(now, eid);
         }
         if let Some(at) = unchanged {
             let old = self.registry.edit(eid, |all| std::mem::replace(&mut all[at], new));

@@ -11,8 +11,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::anyhow;
 use tokio::signal::unix::{SignalKind, signal};
-use tracing::{error, info};
-use xtr_lisp::ControlPorts;
+use tracing::{error, info, warn};
+use xtr_lisp::{ControlPorts, SUBNET_PORT};
 use xtr_model::config::MapServerConfig;
 use xtr_wire::control::PORT;
 
@@ -36,16 +36,25 @@ async fn serve(config: MapServerConfig, path: &Path) -> anyhow::Result<()> {
     let mut connections = Connections::new();
     let mut ports = ControlPorts::default();
     config.listen.iter().try_for_each(|&address| listen(address, &mut ports, &connections))?;
+    let mut subnet_ports = ControlPorts::on(SUBNET_PORT);
+    for &address in &config.listen {
+        if let Err(error) = subnet_ports.open(address, false) {
+            warn!(
+                "cannot bind UDP port {SUBNET_PORT} on {address} ({error}), so no silent host is sought"
+            );
+        }
+    }
     let addresses: Vec<_> = config.listen.iter().map(IpAddr::to_string).collect();
     info!("listening on {}, UDP and TCP port {PORT}", addresses.join(" and "));
 
     let mut server = Server::new(config, Instant::now());
     loop {
         let deadline = server.poll_timeout().unwrap_or_else(|| Instant::now() + IDLE);
-        let readable = poll_fn(|context| match ports.is_ready(context) {
-            true => Poll::Ready(()),
-            false => Poll::Pending,
-        });
+        let readable =
+            poll_fn(|context| match ports.is_ready(context) || subnet_ports.is_ready(context) {
+                true => Poll::Ready(()),
+                false => Poll::Pending,
+            });
         tokio::select! {
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
@@ -65,6 +74,7 @@ async fn serve(config: MapServerConfig, path: &Path) -> anyhow::Result<()> {
             // The askers can work on these answers while we make the next.
             send(now, &mut server, &ports);
         }
+        subnet_ports.receive(|route, bytes| server.handle_subnet_query(now, route, bytes));
         server.handle_timeout(now);
         connections.flush(now, &mut server);
         send(now, &mut server, &ports);

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 pub use self::lines::{LineTooLong, Lines, MAX_LINE, decode, encode};
 pub use self::owner::{Hello, MappingMessage, Numbered, Request};
 use crate::observation::{PacketFilter, SyntheticPacket};
-use crate::{Eid, EidAddress, Iid, MacAddr, Mapping, Rloc};
+use crate::{Eid, EidAddress, Iid, MacAddr, Mapping, Rloc, Sgt};
 
 /// Rises only when an existing message changes its meaning. Unknown types and fields are skipped.
 pub const VERSION: u32 = 1;
@@ -62,6 +62,16 @@ pub enum Open {
         #[serde(default)]
         filter: Filter,
     },
+    /// As [`Command::SetGroup`]. The answer's `end` is 1 if that changed anything, and else 0.
+    SetGroup { version: u32, mac: MacAddr, sgt: Option<GroupName> },
+}
+
+/// A tag, or its name in the running configuration.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(untagged, expecting = "`sgt` must be a number up to 65535, or a group's name")]
+pub enum GroupName {
+    Tag(Sgt),
+    Name(String),
 }
 
 /// Narrows a view to some of its rows.
@@ -116,6 +126,16 @@ pub enum View {
     Ports,
     /// The forwarder.
     Instances,
+    /// The forwarder: addresses that two hosts use. Clearing also lifts the agent's holds.
+    Duplicates,
+    /// The forwarder: ports that are blocked.
+    Loops,
+    /// The forwarder.
+    Leases,
+    /// The forwarder: groups that were set at run time.
+    Groups,
+    /// The forwarder: which ports want which multicast groups.
+    Multicast,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -160,6 +180,17 @@ pub enum Event {
     /// Follows a host's `eid-up`, and its moves between ports: what [`Command::RestoreHost`] needs.
     HostAt(HostPlace),
     EidDown(Eid),
+    /// Follows a binding's `eid-up` if it is an IPv6 router's, and comes again if that changes.
+    Router {
+        #[serde(flatten)]
+        eid: Eid,
+        router: bool,
+    },
+    /// A host that was said to be away has answered here. Its `eid-up` follows, and is no move.
+    Defended(Eid),
+    /// A host here uses this address, but its owner is behind another node, so it is not `eid-up`.
+    Duplicate(Eid),
+    DuplicateGone(Eid),
     /// A packet needs a mapping for this host EID. Repeats while packets keep coming, and also
     /// under a negative or shorter mapping when the EID is in one of this node's own subnets.
     Miss {
@@ -202,6 +233,10 @@ impl Event {
             | Self::EidUp { eid, .. }
             | Self::HostAt(HostPlace { eid, .. })
             | Self::EidDown(eid)
+            | Self::Router { eid, .. }
+            | Self::Defended(eid)
+            | Self::Duplicate(eid)
+            | Self::DuplicateGone(eid)
             | Self::Miss { eid, .. }
             | Self::Used(eid)
             | Self::AwayHit { eid, .. } => Some(eid.iid),
@@ -286,6 +321,25 @@ pub enum Command {
         status_bits: Option<u32>,
         #[serde(default)]
         version: Option<u16>,
+    },
+    /// As `install` for a binding, where the address is an IPv6 router's.
+    InstallRouter {
+        #[serde(flatten)]
+        eid: Eid,
+        mac: MacAddr,
+    },
+    /// Ask on this node's ports for a host that another node needs.
+    Search(Eid),
+    /// The other nodes that have this subnet of ours. It holds until it is given again.
+    SubnetPeers {
+        #[serde(flatten)]
+        eid: Eid,
+        rlocs: Vec<Rloc>,
+    },
+    /// Gives the host with this MAC a group, whatever the file says; without `sgt`, takes it back.
+    SetGroup {
+        mac: MacAddr,
+        sgt: Option<GroupName>,
     },
     #[serde(other)]
     Unknown,

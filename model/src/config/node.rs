@@ -1,14 +1,14 @@
 //! A node's configuration.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use super::{MappingSystem, Policy, Probing};
+use super::{MappingSystem, Policy, Probing, RuleGroups};
 use crate::{Eid, Iid, Locator, MacAddr, Mapping, Rloc, Sgt, TunnelMapping, TunnelOptions, Vni};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -37,6 +37,21 @@ pub struct Config {
     /// locators gets its VRF's.
     pub database: Vec<Mapping>,
     pub policy: Policy,
+    /// For each rule whose `from` or `to` is a list, by its index. The rule itself has the first.
+    pub rule_groups: BTreeMap<usize, RuleGroups>,
+    pub group_names: BTreeMap<String, Sgt>,
+    pub hosts: Vec<PinnedHost>,
+}
+
+/// `[[host]]`: one that is here whether or not it has spoken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct PinnedHost {
+    /// One that the port's segment admits.
+    pub address: IpAddr,
+    pub mac: MacAddr,
+    /// An index into [`Config::ports`].
+    pub port: usize,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -218,8 +233,10 @@ pub struct Vrf {
     pub instance: Instance,
     pub petr: Vec<Rloc>,
     /// `relay-address`: this node's own address in the VRF, to which DHCP servers answer.
-    /// Present whenever one of its segments has `dhcp-servers`.
+    /// Present whenever it has a segment's IPv4 `dhcp-servers`.
     pub relay_address: Option<Ipv4Addr>,
+    /// The same for DHCPv6. Without it, the node makes one up in the segment's subnet.
+    pub relay_address_v6: Option<Ipv6Addr>,
     /// `locators`: what its EIDs are registered with, such as paths or all the locators of a
     /// multihomed site. Empty means this node's RLOCs, with `priority` and `weight`.
     pub locators: Vec<Locator>,
@@ -247,6 +264,13 @@ pub struct Vrf {
     pub export: Vec<IpNet>,
 }
 
+impl Vrf {
+    pub fn relay_addresses(&self) -> impl Iterator<Item = IpAddr> + use<> {
+        let v4 = self.relay_address.map(IpAddr::V4);
+        v4.into_iter().chain(self.relay_address_v6.map(IpAddr::V6))
+    }
+}
+
 /// A prefix behind an outside router.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Route {
@@ -267,6 +291,13 @@ pub struct Segment {
     pub arp: ArpMode,
     /// `ageing`: the seconds of silence after which a host is probed; 300 by default.
     pub ageing: Duration,
+    /// Drop router advertisements and DHCP answers from ports that are not trusted.
+    pub guard: bool,
+    /// `source-guard`: such ports may send only from leased and pinned addresses.
+    pub source_guard: bool,
+    /// `loop-detection` and `multicast-snooping`; never on where the segment is routed only.
+    pub loop_detection: bool,
+    pub multicast_snooping: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -279,6 +310,13 @@ pub struct Routing {
     pub register: Register,
     /// `dhcp-servers`: where to relay DHCP. The segment then has an IPv4 gateway.
     pub dhcp_servers: Vec<Ipv4Addr>,
+    /// The IPv6 ones among them.
+    pub dhcp6_servers: Vec<Ipv6Addr>,
+    /// `dhcp-vrf`: the index of the servers' VRF, which by default is the segment's.
+    pub dhcp_vrf: usize,
+    /// `dns-servers` and `dns-search`, for router advertisements.
+    pub dns_servers: Vec<Ipv6Addr>,
+    pub dns_search: Vec<String>,
     /// `router-advertisements`; on by default. Sent only if there is an IPv6 gateway.
     pub router_advertisements: bool,
     /// `handoff`: the link leads to outside routers, so any source may send, and none is registered.
@@ -322,4 +360,6 @@ pub struct Port {
     pub storm_limit: u32,
     /// `max-hosts`: IP hosts, stations and bindings on this port; 131,072 by default.
     pub max_hosts: u32,
+    /// The segment's guards do not apply to it.
+    pub trusted: bool,
 }

@@ -45,6 +45,20 @@ impl PolicyRule {
         &[("icmp", 1), ("tcp", 6), ("udp", 17), ("gre", 47), ("esp", 50), ("sctp", 132)];
 }
 
+/// All the groups that a rule names. None means any.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct RuleGroups {
+    pub from: Vec<Sgt>,
+    pub to: Vec<Sgt>,
+}
+
+impl RuleGroups {
+    /// Of a rule that has no list.
+    pub fn of(rule: &PolicyRule) -> Self {
+        Self { from: Vec::from_iter(rule.from), to: Vec::from_iter(rule.to) }
+    }
+}
+
 /// A MAC rule wins over a prefix rule, and a longer prefix over a shorter.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct GroupRule {

@@ -23,6 +23,14 @@ pub struct ForwarderStatus {
     /// Absent from a forwarder that takes only one.
     #[serde(default)]
     pub owners: Option<Vec<OwnerStatus>>,
+    /// Addresses that two hosts use.
+    #[serde(default)]
+    pub duplicates: u64,
+    /// Ports that are blocked for a loop.
+    #[serde(default)]
+    pub blocked_ports: u64,
+    #[serde(default)]
+    pub leases: u64,
 }
 
 /// An owner on the channel that is connected, or has left mappings behind.
@@ -137,8 +145,11 @@ pub struct NeighborRow {
     pub vlan: Option<u16>,
     pub segment: Option<String>,
     pub sgt: Option<Sgt>,
-    /// `reachable`, `probing` or `unresolved`.
+    /// `reachable`, `probing`, `unresolved`, or `duplicate` for a host that is refused its address.
     pub state: String,
+    /// Why a host is believed: `data`, `arp-nd`, `lease` or `configuration`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub evidence: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -159,6 +170,11 @@ pub struct PolicyRow {
     pub rule: Option<u32>,
     pub from: Option<Sgt>,
     pub to: Option<Sgt>,
+    /// All of them, by name where they have one. `from` and `to` are only the first.
+    #[serde(default)]
+    pub from_groups: Vec<String>,
+    #[serde(default)]
+    pub to_groups: Vec<String>,
     pub protocol: Option<u8>,
     /// Inclusive ranges.
     pub ports: Vec<(u16, u16)>,
@@ -191,6 +207,11 @@ pub struct PortSegment {
     pub vlan: Option<u16>,
     pub segment: String,
     pub sgt: Sgt,
+    #[serde(default)]
+    pub trusted: bool,
+    /// For a loop.
+    #[serde(default)]
+    pub blocked: bool,
 }
 
 /// A VRF, or a segment that is bridged across the fabric.

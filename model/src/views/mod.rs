@@ -1,10 +1,12 @@
 //! The rows behind `xtr show`. Their field names are the JSON that users script against.
 
+mod access;
 mod agent;
 mod forwarder;
 
 use serde::{Deserialize, Serialize};
 
+pub use access::*;
 pub use agent::*;
 pub use forwarder::*;
 

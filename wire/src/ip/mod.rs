@@ -21,6 +21,8 @@ pub mod protocol {
     pub const TCP: u8 = 6;
     pub const UDP: u8 = 17;
     pub const ICMPV6: u8 = 58;
+    pub const PIM: u8 = 103;
+    pub const VRRP: u8 = 112;
     pub const SCTP: u8 = 132;
 }
 

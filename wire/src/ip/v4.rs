@@ -52,6 +52,12 @@ impl Ipv4Header {
         self.checksum = checksum::finish(checksum::sum(self.as_bytes()) + options_sum);
     }
 
+    /// Lets routers cut the packet, whose fragments then carry this `identification`.
+    pub fn allow_fragments(&mut self, identification: u16) {
+        (self.identification, self.fragment) = (identification.into(), U16::ZERO);
+        self.seal(0);
+    }
+
     /// A header for [`Self::fill_from`]: its checksum field holds the sum of all but the first word
     /// and the TTL.
     pub fn template(source: Ipv4Addr, destination: Ipv4Addr, protocol: u8) -> Self {

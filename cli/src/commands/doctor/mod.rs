@@ -1,6 +1,7 @@
 //! `xtr doctor`: looks at the machine and the fabric from a node's point of view. It changes
 //! nothing.
 
+mod access;
 mod fabric;
 mod forwarding;
 mod interfaces;
@@ -27,7 +28,7 @@ use report::{Check, Level, Report};
 
 type Examine = fn(&Patient, Check);
 
-const CHECKS: [(&str, Examine); 15] = [
+const CHECKS: [(&str, Examine); 17] = [
     ("kernel", system::kernel),
     ("memlock", system::memlock),
     ("cpus", system::cpus),
@@ -43,6 +44,8 @@ const CHECKS: [(&str, Examine); 15] = [
     ("servers", fabric::servers),
     ("owners", forwarding::owners),
     ("fast-path", forwarding::fast_path),
+    ("guards", access::guards),
+    ("hosts", access::hosts),
 ];
 
 pub fn run(options: &Doctor) -> Result<ExitCode> {

@@ -27,6 +27,25 @@ pub fn advice(reason: &str) -> Option<(&'static str, &'static str)> {
              reply is not from a listed server.",
             "The host's address, `gateways`, `dhcp-servers`.",
         ),
+        "source-guard" => (
+            "The sender has no lease and no `[[host]]` for its address, or hides its address from \
+             the check.",
+            "`xtr show leases`. Pin a static host, or make its port `trusted`.",
+        ),
+        "rogue-router" => (
+            "A port that is not trusted sent a router advertisement or a redirect, or a packet \
+             that could hide one.",
+            "The host. For a real router, make its port `trusted`.",
+        ),
+        "rogue-dhcp" => (
+            "A port that is not trusted sent a DHCP or DHCPv6 server's answer.",
+            "The host. For a real server, make its port `trusted`.",
+        ),
+        "duplicate-address" => (
+            "An ARP or ND message claimed an address that another host has, and answers for.",
+            "`xtr show duplicates`.",
+        ),
+        "port-blocked" => ("Its port is blocked for a loop.", "`xtr show loops`."),
         "link-control" => {
             ("A BPDU, LACP, LLDP or CDP frame. These never cross a node.", "Nothing.")
         }
@@ -111,8 +130,8 @@ pub fn advice(reason: &str) -> Option<(&'static str, &'static str)> {
         ),
         "loop" => (
             "Relaying it to a host that has moved, or along a path, would return it to its \
-             sender, or its outer TTL ran out.",
-            "Brief during a move; else `show away`.",
+             sender, or its outer TTL ran out; or a flooded frame came back round a loop.",
+            "Brief during a move; else `show away` and `show loops`.",
         ),
         "previous-hop" => (
             "With `check-previous-hop`, it did not come from the hop before this node in its \

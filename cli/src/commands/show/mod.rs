@@ -1,5 +1,6 @@
 //! `xtr show`
 
+mod access;
 mod rows;
 mod summaries;
 
@@ -8,7 +9,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use xtr_model::channel::{Filter, View};
 use xtr_model::views::{
-    AwayRow, DatabaseRow, InstanceRow, LocatorRow, NeighborRow, PolicyRow, PortRow, ServerRow,
+    AwayRow, DatabaseRow, DuplicateRow, GroupRow, InstanceRow, LeaseRow, LocatorRow, LoopRow,
+    MulticastRow, NeighborRow, PolicyRow, PortRow, ServerRow,
 };
 
 use crate::args::{Show, ShowView, Usage};
@@ -19,13 +21,18 @@ use rows::{Ranked, Selected};
 
 pub fn run(options: &Show) -> Result<()> {
     use ShowView::*;
-    let has_eids = matches!(options.view, MapCache | Database | Away | Neighbors);
+    let has_eids = matches!(
+        options.view,
+        MapCache | Database | Away | Neighbors | Duplicates | Leases | Groups | Multicast
+    );
     let filter = options.filter.for_view(has_eids)?;
     if options.rloc.is_some() && !matches!(options.view, MapCache | Database | Away | Locators) {
         bail!(Usage("--rloc is for map-cache, database, away and locators"));
     }
-    if options.port.is_some() && !matches!(options.view, Neighbors | Ports) {
-        bail!(Usage("--port is for neighbors and ports"));
+    if options.port.is_some()
+        && !matches!(options.view, Neighbors | Ports | Duplicates | Loops | Multicast)
+    {
+        bail!(Usage("--port is for neighbors and ports, and for duplicates, loops and multicast"));
     }
     if options.all && !matches!(options.view, MapCache) {
         bail!(Usage("--all is for map-cache"));
@@ -47,6 +54,11 @@ pub fn run(options: &Show) -> Result<()> {
         Ports => listing.ask::<PortRow>(&node.forwarder, View::Ports),
         Instances => listing.ask::<InstanceRow>(&node.forwarder, View::Instances),
         Policy => listing.ask::<PolicyRow>(&node.forwarder, View::Policy),
+        Groups => listing.ask::<GroupRow>(&node.forwarder, View::Groups),
+        Duplicates => listing.ask::<DuplicateRow>(&node.forwarder, View::Duplicates),
+        Loops => listing.ask::<LoopRow>(&node.forwarder, View::Loops),
+        Leases => listing.ask::<LeaseRow>(&node.forwarder, View::Leases),
+        Multicast => listing.ask::<MulticastRow>(&node.forwarder, View::Multicast),
     }
 }
 

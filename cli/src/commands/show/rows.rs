@@ -6,7 +6,7 @@ use xtr_model::views::{
     AwayRow, CandidateRow, DatabaseRow, InstanceRow, LocatorRow, MappingSource, NeighborRow,
     PolicyRow, PortRow, PortSegment, ServerRow,
 };
-use xtr_model::{Rloc, TunnelMapping};
+use xtr_model::{Rloc, Sgt, TunnelMapping};
 
 use crate::node::link_state;
 use crate::output::{Listed, destination, duration, listed, word};
@@ -153,8 +153,18 @@ impl Selected for AwayRow {
 }
 
 impl Listed for NeighborRow {
-    const HEADINGS: &[&str] =
-        &["KIND", "IID", "ADDRESS", "MAC", "INTERFACE", "VLAN", "SEGMENT", "SGT", "STATE"];
+    const HEADINGS: &[&str] = &[
+        "KIND",
+        "IID",
+        "ADDRESS",
+        "MAC",
+        "INTERFACE",
+        "VLAN",
+        "SEGMENT",
+        "SGT",
+        "STATE",
+        "EVIDENCE",
+    ];
 
     fn cells(&self) -> Vec<String> {
         vec![
@@ -167,6 +177,7 @@ impl Listed for NeighborRow {
             listed(&self.segment),
             listed(self.sgt),
             self.state.clone(),
+            listed(&self.evidence),
         ]
     }
 
@@ -263,10 +274,11 @@ impl Listed for PortRow {
     fn order(&self) -> impl Ord + use<> {}
 }
 
-fn port_segment(PortSegment { vlan, segment, sgt }: &PortSegment) -> String {
+fn port_segment(PortSegment { vlan, segment, sgt, trusted, blocked }: &PortSegment) -> String {
     let vlan = vlan.map(|vlan| format!(" vlan {vlan}")).unwrap_or_default();
     let sgt = if sgt.0 == 0 { String::new() } else { format!(" sgt {sgt}") };
-    format!("{segment}{vlan}{sgt}")
+    let trusted = if *trusted { " trusted" } else { "" };
+    format!("{segment}{vlan}{sgt}{trusted}{}", if *blocked { " blocked (loop)" } else { "" })
 }
 
 impl Selected for PortRow {
@@ -316,13 +328,17 @@ impl Listed for PolicyRow {
 
     fn cells(&self) -> Vec<String> {
         let or_any = |cell: Option<String>| cell.unwrap_or_else(|| "any".to_owned());
+        // An older forwarder gives no list.
+        let groups = |all: &[String], first: Option<Sgt>| {
+            or_any(first.map(|it| if all.is_empty() { it.to_string() } else { listed(all) }))
+        };
         let range = |&(first, last): &(u16, u16)| {
             if first == last { first.to_string() } else { format!("{first}-{last}") }
         };
         vec![
             self.rule.map_or_else(|| "default".to_owned(), |rule| rule.to_string()),
-            or_any(self.from.map(|group| group.to_string())),
-            or_any(self.to.map(|group| group.to_string())),
+            groups(&self.from_groups, self.from),
+            groups(&self.to_groups, self.to),
             or_any(self.protocol.map(protocol_name)),
             or_any((!self.ports.is_empty()).then(|| listed(self.ports.iter().map(range)))),
             word(self.action),

@@ -22,6 +22,12 @@ pub fn status(status: &NodeStatus) -> String {
         summary.push(("registered", registered));
         summary.push(("pending requests", agent.pending_requests.to_string()));
     }
+    if node.duplicates > 0 {
+        summary.push(("duplicates", format!("{}; see `xtr show duplicates`", node.duplicates)));
+    }
+    if node.blocked_ports > 0 {
+        summary.push(("blocked ports", format!("{}; see `xtr show loops`", node.blocked_ports)));
+    }
     let owners = node.owners.iter().flatten().filter(|owner| owner.name != Hello::LISP);
     summary.extend(owners.map(|owner| ("owner", owner_state(owner))));
     for interface in &node.interfaces {

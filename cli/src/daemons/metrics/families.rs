@@ -72,6 +72,9 @@ fn processes(out: &mut Families, views: &Snapshot) -> fmt::Result {
     out.gauges("owner_up", "Whether an owner of mappings is connected", up)?;
     let mappings = owners().map(|(labels, owner)| (labels, owner.mappings as f64));
     out.gauges("owner_mappings", "An owner's mappings, those that lost too", mappings)?;
+    out.gauge("duplicate_addresses", "Addresses that two hosts use", status.duplicates)?;
+    out.gauge("blocked_ports", "Ports that are blocked for a loop", status.blocked_ports)?;
+    out.gauge("leases", "DHCP leases of local hosts", status.leases)?;
     out.gauge("hosts", "Local hosts and stations", status.hosts)
 }
 
@@ -136,6 +139,10 @@ fn ports(out: &mut Families, ports: &[PortRow]) -> fmt::Result {
         })
     });
     out.gauges("port_device_up", "Whether a device beneath a port carries its traffic", devices)?;
+    let blocked = ports.iter().filter(|port| !port.segments.is_empty()).map(|port| {
+        (labels(port), port.segments.iter().filter(|segment| segment.blocked).count() as f64)
+    });
+    out.gauges("port_blocked", "How many of a port's VLANs are blocked for a loop", blocked)?;
     out.totals(&totals, ports, labels)
 }
 

@@ -3,9 +3,10 @@
 
 use std::time::{Duration, Instant};
 
+use ahash::AHashSet;
 use tracing::{info, warn};
 use xtr_lisp::Timed;
-use xtr_model::channel::Command;
+use xtr_model::channel::{Command, Filter};
 use xtr_model::{Eid, Rloc};
 
 use crate::agent::Agent;
@@ -38,6 +39,8 @@ pub struct Mobility {
     /// When each host last left or came back.
     moves: Timed<Eid, Vec<Instant>>,
     held: Timed<Eid>,
+    /// Addresses that the forwarder refuses to a host of ours. It limits their number.
+    pub duplicates: AHashSet<Eid>,
     heard: Timed<(Eid, u64)>,
 }
 
@@ -49,6 +52,7 @@ impl Mobility {
             departures: 0,
             moves: Timed::with_limit(MAX_HOSTS),
             held: Timed::with_limit(MAX_HOSTS),
+            duplicates: AHashSet::new(),
             heard: Timed::with_limit(MAX_HOSTS),
         }
     }
@@ -116,6 +120,36 @@ impl Agent {
         }
     }
 
+    /// A host that was said to have moved is still here. That brings it no nearer to being held.
+    pub(crate) fn handle_defence(&mut self, eid: Eid) {
+        if self.mobility.away.remove(&eid).is_some() {
+            self.out.command(Command::ClearAway(eid));
+            self.out.count(Counter::Moves);
+            self.mobility.moves.get_mut(&eid).map(Vec::pop);
+        }
+        self.register(eid);
+    }
+
+    pub(crate) fn handle_duplicate(&mut self, eid: Eid) {
+        if self.mobility.duplicates.len() < MAX_HOSTS && self.mobility.duplicates.insert(eid) {
+            self.out.count(Counter::Duplicates);
+        }
+    }
+
+    /// Returns how many were held.
+    pub fn lift_holds(&mut self, filter: Filter) -> usize {
+        for eid in self.mobility.moves.keys().into_iter().filter(|&eid| filter.keeps(eid)) {
+            self.mobility.moves.remove(&eid);
+        }
+        let held =
+            Vec::from_iter(self.mobility.held.keys().into_iter().filter(|&eid| filter.keeps(eid)));
+        for &eid in &held {
+            self.mobility.held.remove(&eid);
+            self.register(eid);
+        }
+        held.len()
+    }
+
     fn count_move(&mut self, now: Instant, eid: Eid) {
         self.out.count(Counter::Moves);
         if self.mobility.is_held(eid) {
@@ -132,7 +166,7 @@ impl Agent {
         warn!(
             "{eid} is a duplicate: it moved {DUPLICATE_MOVES} times within {DUPLICATE_WINDOW:?}, \
              so this node will not register it for {DUPLICATE_HOLD:?}; look for two hosts with \
-             this address, or for a loop between sites"
+             this address, or for a loop between sites. `xtr clear duplicates` lifts that"
         );
         if let Some((released, ())) = self.mobility.held.insert(eid, now + DUPLICATE_HOLD, ()) {
             self.register(released);
@@ -155,7 +189,8 @@ impl Agent {
     /// `itr` sent us a packet for a host that is not here.
     pub(crate) fn handle_away_hit(&mut self, now: Instant, eid: Eid, itr: Rloc) {
         let away = self.mobility.away.get(&eid).map(|away| away.serial);
-        let ours = away.is_none() && self.database.longest_match(eid).is_some();
+        let ours = away.is_none()
+            && self.database.longest_match(eid).is_some_and(|own| !self.subnets.is_shared(own));
         if !ours && self.settings.has_mapping_system {
             self.solicit_repeatedly(now, eid, itr, away);
         }

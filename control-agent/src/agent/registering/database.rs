@@ -5,7 +5,8 @@ use std::time::Instant;
 use ahash::AHashMap;
 use tracing::debug;
 use xtr_lisp::{
-    PrefixIndex, Timed, binding_locator, encode_eid, encode_locator, member_locator, source_for,
+    PrefixIndex, Timed, binding_locator, encode_eid, encode_locator, member_locator,
+    router_locator, source_for,
 };
 use xtr_model::channel::HostPlace;
 use xtr_model::{Eid, Iid, Locator, MacAddr};
@@ -20,6 +21,7 @@ pub const MAX_LOCAL_EIDS: usize = 1 << 20;
 pub struct Local {
     /// Set on an IP-to-MAC binding.
     pub mac: Option<MacAddr>,
+    pub is_router: bool,
     /// A forwarder has reported it; otherwise it is only in the file.
     pub is_here: bool,
     /// The forwarder on the present connection has named it.
@@ -90,6 +92,7 @@ impl Agent {
         self.database.awaited.remove(&eid);
         let local = self.database.entry(eid);
         let is_known = local.is_here && local.mac == mac;
+        local.is_router &= is_known;
         (local.mac, local.is_here, local.reported) = (mac, true, true);
         if is_known {
             return;
@@ -104,6 +107,14 @@ impl Agent {
             self.handle_arrival(now, eid);
         }
         self.register(eid);
+    }
+
+    pub(crate) fn handle_router(&mut self, eid: Eid, is_router: bool) {
+        if let Some(local) = self.database.eids.get_mut(&eid).filter(|it| it.is_router != is_router)
+        {
+            local.is_router = is_router;
+            self.register(eid);
+        }
     }
 
     pub(crate) fn handle_eid_down(&mut self, now: Instant, eid: Eid) {
@@ -182,6 +193,9 @@ impl Agent {
         let is_own = |locator: &Locator| self.rlocs.contains(&locator.address);
         let mut version = None;
         let locators = match (mac, self.own_locators(eid)) {
+            (Some(mac), _) if self.database.eids.get(&eid).is_some_and(|it| it.is_router) => {
+                vec![router_locator(mac, mac_afi)]
+            }
             (Some(mac), _) => vec![binding_locator(mac, mac_afi)],
             (None, members) if eid.is_replication_list() => {
                 vec![LocatorRecord {

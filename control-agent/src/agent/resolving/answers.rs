@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::time::Instant;
 
-use xtr_lisp::{cache_lifetime, decode_mapping, has_loop, keep_vouched, paths_in};
+use xtr_lisp::{cache_lifetime, decode_mapping, has_loop, keep_vouched, names_router, paths_in};
 use xtr_model::{Eid, Locator, Mapping, NegativeAction};
 use xtr_wire::control::security::verify_reply;
 use xtr_wire::control::{MapReply, PathHop, Record};
@@ -21,11 +21,17 @@ const SHORT_MINUTES: u32 = 1;
 pub struct Answer {
     pub mapping: Mapping,
     pub ttl_minutes: u32,
+    /// Of a binding.
+    pub is_router: bool,
 }
 
 impl Answer {
     pub fn decode(record: &Record) -> Option<Self> {
-        Some(Self { mapping: decode_mapping(record)?, ttl_minutes: record.ttl_minutes })
+        Some(Self {
+            mapping: decode_mapping(record)?,
+            ttl_minutes: record.ttl_minutes,
+            is_router: names_router(record),
+        })
     }
 }
 
@@ -175,7 +181,7 @@ impl Agent {
 
     /// Installs an answer, or removes its mapping if the TTL is 0.
     pub(crate) fn accept(&mut self, now: Instant, answer: Answer, asked: Eid) {
-        let Answer { mut mapping, ttl_minutes } = answer;
+        let Answer { mut mapping, ttl_minutes, is_router } = answer;
         if ttl_minutes == 0 {
             return self.uninstall(now, mapping.eid);
         }
@@ -195,7 +201,7 @@ impl Agent {
             None => ttl_minutes,
         };
         let ttl = cache_lifetime(ttl_minutes.min(longest));
-        self.install(now, Entry { ends_here, ..Entry::new(now, mapping, asked, ttl) });
+        self.install(now, Entry { ends_here, is_router, ..Entry::new(now, mapping, asked, ttl) });
     }
 
     /// A subnet of our own is different: its other nodes have hosts that we do not.

@@ -23,6 +23,8 @@ pub struct Entry {
     pub mapping: Mapping,
     /// The answer's locators that end at this node. They matter if it is a hop that is looked up.
     pub ends_here: Vec<Locator>,
+    /// Of a binding.
+    pub is_router: bool,
     pub stored: Instant,
     pub expires: Instant,
     /// A host for which this was the answer; a refresh asks for it again.

@@ -25,6 +25,7 @@ impl Entry {
         Self {
             mapping,
             ends_here: Vec::new(),
+            is_router: false,
             stored: now,
             expires: now + ttl,
             asked,
@@ -100,7 +101,12 @@ impl Agent {
     pub(crate) fn send_again(&mut self, eid: Eid) {
         let entry = self.cache.entries.get(&eid);
         if let Some(mapping) = self.paths.forwarded(eid, entry) {
-            self.out.command(Command::Install(mapping.clone()));
+            let is_router =
+                entry.is_some_and(|it| it.is_router) && self.settings.bridged.contains(&eid.iid);
+            self.out.command(match mapping.mac.filter(|_| is_router) {
+                Some(mac) => Command::InstallRouter { eid, mac },
+                None => Command::Install(mapping.clone()),
+            });
             // An install ends the forwarder's watch.
             if entry.is_some_and(|entry| entry.watched) {
                 self.out.command(Command::Watch(eid));

@@ -5,7 +5,7 @@
 //! 2. `answers` decides which records of the reply are believed.
 //! 3. `lifetime` puts them into the `cache`, refreshes them and removes them.
 //!
-//! `paths`, `subscriptions` and `flood_lists` add to this where they are in use.
+//! `paths`, `subscriptions`, `flood_lists` and `subnets` add to this where they are in use.
 
 pub mod answers;
 pub mod cache;
@@ -17,4 +17,5 @@ mod lookups;
 pub mod paths;
 pub mod requests;
 pub mod resolvers;
+pub mod subnets;
 pub mod subscriptions;

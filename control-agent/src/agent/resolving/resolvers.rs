@@ -87,6 +87,10 @@ impl Resolvers {
         self.0.iter().filter(move |resolver| best.is_some() && fit(resolver) == best)
     }
 
+    pub fn serving(&self, eid: Eid) -> impl Iterator<Item = IpAddr> {
+        self.for_eid(eid).map(|resolver| resolver.address)
+    }
+
     pub fn serve(&self, eid: Eid) -> bool {
         self.for_eid(eid).next().is_some()
     }

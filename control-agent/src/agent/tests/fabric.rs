@@ -87,6 +87,8 @@ pub struct Fabric {
     pub wire: Vec<Packet>,
     pub probes: Vec<Packet>,
     pub loses: fn(&Packet) -> bool,
+    /// Otherwise the server is as any other, and hears nothing of subnets.
+    pub seeks_silent_hosts: bool,
     pub network: Network,
 }
 
@@ -108,6 +110,7 @@ impl Fabric {
             server: new_server(SERVER_FILE, now),
             second_server: new_server(&SERVER_FILE.replace("0.100", "0.101"), now),
             wire: Vec::new(),
+            seeks_silent_hosts: false,
             probes: Vec::new(),
             loses: |_| false,
             network: Network::new(),

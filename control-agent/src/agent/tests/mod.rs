@@ -22,6 +22,7 @@ mod servers;
 mod session;
 #[path = "../../../../tests/support/recordings.rs"]
 mod shared_files;
+mod silent_hosts;
 mod subscriptions;
 
 use std::net::IpAddr;

@@ -128,6 +128,13 @@ impl Fabric {
     }
 
     fn carry(&mut self, Route { local: from, peer: to }: Route, bytes: Vec<u8>) {
+        if to.port() == xtr_lisp::SUBNET_PORT {
+            let route = Route { local: to.ip(), peer: SocketAddr::new(from, PORT) };
+            let is_heard = self.seeks_silent_hosts && to.ip() == SERVER;
+            return if is_heard {
+                self.server.handle_subnet_query(self.now, route, &bytes)
+            };
+        }
         let message = match Message::parse(&bytes).unwrap() {
             Message::Encapsulated(ecm) => Message::parse(&ecm.payload).unwrap(),
             bare => bare,

@@ -70,7 +70,10 @@ impl Node {
                 Command::LocatorDown { rloc } => assert!(self.avoided.insert(rloc)),
                 Command::LocatorUp { rloc } => assert!(self.avoided.remove(&rloc)),
                 Command::RestoreHost(_) | Command::Nonce { .. } | Command::SiteStatus { .. } => {}
-                Command::Unknown => panic!("the agent sent no command"),
+                Command::InstallRouter { .. }
+                | Command::Search(_)
+                | Command::SubnetPeers { .. } => {}
+                Command::SetGroup { .. } | Command::Unknown => panic!("the agent sent {command:?}"),
             }
             self.commands.push(command);
         }

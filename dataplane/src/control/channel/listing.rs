@@ -74,7 +74,9 @@ impl Listing {
             return Some(self);
         }
         if self.purpose == Purpose::Neighbors {
-            for row in views::next_hops(node, self.filter) {
+            for row in
+                views::refused_hosts(node, self.filter).chain(views::next_hops(node, self.filter))
+            {
                 client.send(&Reply::Row(row));
                 self.count += 1;
             }

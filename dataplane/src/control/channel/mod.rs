@@ -198,7 +198,7 @@ impl Channel {
                 queries::show(&mut self.clients, at, (view, filter), now, node, machine)
             }
             Ok(Open::Clear { version: VERSION, view, filter }) => {
-                queries::clear(client, (view, filter), node, machine)
+                queries::clear(client, (view, filter), now, node, machine)
             }
             Ok(Open::Trace { version: VERSION, packet }) => {
                 match observation::dry_run(node, machine, &packet) {
@@ -213,6 +213,12 @@ impl Channel {
                 self.observe(at, Purpose::Capture, filter, node)
             }
             Ok(Open::Reload { version: VERSION }) => client.role = Role::WantsReload,
+            Ok(Open::SetGroup { version: VERSION, mac, sgt }) => {
+                match owner::set_group(mac, sgt, now, node) {
+                    Ok(has_changed) => client.send(&Reply::<()>::End(has_changed.into())),
+                    Err(error) => client.refuse(error.to_string()),
+                }
+            }
             Ok(Open::Hello { version }) => {
                 client.send(&Event::Error { message: other_version(version) })
             }
@@ -222,6 +228,7 @@ impl Channel {
                 | Open::LiveTrace { version, .. }
                 | Open::Capture { version, .. }
                 | Open::Reload { version }
+                | Open::SetGroup { version, .. }
                 | Open::Clear { version, .. },
             ) => client.refuse(other_version(version)),
             Err(error) => client

@@ -3,10 +3,14 @@
 use std::time::Duration;
 
 use tracing::info;
-use xtr_model::channel::{self, Command, Event, Filter, Hello, Numbered, Request, VERSION};
+use xtr_model::MacAddr;
+use xtr_model::channel::{
+    self, Command, Event, Filter, GroupName, Hello, Numbered, Request, VERSION,
+};
 
 use super::client::{Client, Role};
 use super::listing::{Listing, Purpose};
+use crate::control::tenants::Turn;
 use crate::control::{Machine, Node, configured_eids};
 use crate::tables::{Address, OwnerId, SiteStatus, TableError};
 
@@ -28,10 +32,10 @@ pub fn greet(client: &mut Client, line: &[u8], node: &mut Node) {
     client.listing = Some(Listing::new(Purpose::Replay(owner), Filter::default(), node));
     client.send(&Event::Hello { version: VERSION });
     client.send(&Event::Rlocs { rlocs: node.underlay.rlocs().to_vec() });
-    let routed = node.border.registered().chain(node.tenants.memberships.registered());
-    for eid in configured_eids(node.tables.topology()).chain(routed) {
+    for eid in configured_eids(node.tables.topology()).chain(node.border.registered()) {
         client.replay(&Event::EidUp { eid, mac: None });
     }
+    node.tenants.replay().for_each(|event| client.replay(&event));
     node.tables.locator_events(owner).for_each(|event| client.send(&event));
 }
 
@@ -97,9 +101,11 @@ fn apply(
                 return Ok(());
             };
             match command {
-                Command::Away(_) => {
-                    tenants.hosts.mark_away(owner, (table, address), tables, actions)?
-                }
+                Command::Away(_) => tenants.mark_away(
+                    owner,
+                    (table, address),
+                    &mut Turn { now, tables, out: actions },
+                )?,
                 _ => tenants.hosts.clear_away(owner, (table, address), tables),
             }
         }
@@ -118,7 +124,50 @@ fn apply(
         Command::SiteStatus { iid, status_bits, version } => {
             tables.set_site_status(owner, iid, SiteStatus { status_bits, version })?
         }
+        Command::InstallRouter { eid, mac } => tables.install_router(owner, eid, mac)?,
+        Command::Search(eid) => {
+            if let (vrf, Ok(Address::Ip(address))) =
+                (tables.table_for(eid)?, Address::of(eid.address))
+            {
+                tenants.search_for_peer(vrf, address, &mut Turn { now, tables, out: actions });
+            }
+        }
+        Command::SubnetPeers { eid, rlocs } => {
+            if let (vrf, Some(subnet)) = (tables.table_for(eid)?, eid.ip_prefix()) {
+                tenants.set_subnet_peers(
+                    vrf,
+                    subnet,
+                    rlocs,
+                    &mut Turn { now, tables, out: actions },
+                );
+            }
+        }
+        Command::SetGroup { mac, sgt } => _ = set_group(mac, sgt, now, node)?,
         Command::Unknown => {}
     }
     Ok(())
+}
+
+/// Returns whether that changes anything.
+pub fn set_group(
+    mac: MacAddr,
+    group: Option<GroupName>,
+    now: Duration,
+    node: &mut Node,
+) -> Result<bool, TableError> {
+    let sgt = group.map(|group| match group {
+        GroupName::Tag(sgt) => Ok(sgt),
+        GroupName::Name(name) => {
+            node.config.group_names.get(&name).copied().ok_or(TableError::UnknownGroup(name))
+        }
+    });
+    let (sgt, turn) =
+        (sgt.transpose()?, &mut Turn { now, tables: &mut node.tables, out: &mut node.actions });
+    let has_changed = node.tenants.set_group(mac, sgt, turn)?;
+    match sgt {
+        Some(sgt) if has_changed => info!("{mac} is now in group {sgt}"),
+        None if has_changed => info!("{mac} has the file's group again"),
+        _ => {}
+    }
+    Ok(has_changed)
 }

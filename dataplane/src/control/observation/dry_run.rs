@@ -139,7 +139,7 @@ fn local_mac(view: &View<'_>, table: TableId, address: IpAddr) -> Option<MacAddr
 
 fn mac_on_link(view: &View<'_>, segment: TableId, address: IpAddr) -> Result<MacAddr> {
     let bound = || match view.next_hops(view.entry(segment, address).route) {
-        Some(&NextHopGroup::Binding(mac)) => Some(mac),
+        Some(&NextHopGroup::Binding { mac, .. }) => Some(mac),
         _ => None,
     };
     let group = address.is_multicast().then(|| MacAddr::of_group(address));

@@ -7,8 +7,8 @@ use xtr_wire::ethernet::ether_type;
 use xtr_wire::ip::protocol;
 use xtr_wire::tunnel::{Family, GroupTag, TunnelHeader};
 
-use crate::pipeline::Punt;
 use crate::pipeline::observe::Layer;
+use crate::pipeline::{Punt, Sighting, Sign};
 
 pub fn layer(layer: Layer) -> String {
     let (Some([from, to]), ttl) = (layer.addresses, layer.ttl) else {
@@ -54,10 +54,35 @@ pub fn punt(punt: Punt) -> Option<String> {
         }
         Punt::GroupMiss { group, .. } => format!("the mapping system is asked who wants {group}"),
         Punt::Probe { address, .. } => format!("the segment is searched for {address}"),
-        Punt::Seen { address: Some(address), mac, .. } => {
+        Punt::Seen(Sighting { address: Some(address), sign: Sign::Probe, .. }) => {
+            format!("any other owner of {address} is asked, and defended if it answers")
+        }
+        Punt::Seen(Sighting { address: Some(address), mac, .. }) => {
             format!("the sender {address} is learned or renewed, at {mac}")
         }
-        Punt::Seen { mac, .. } => format!("the sender {mac} is learned or renewed"),
+        Punt::Seen(Sighting { mac, .. }) => format!("the sender {mac} is learned or renewed"),
+        Punt::Clash { mac, address: Some(address), .. } => {
+            format!("{mac} is reported for using the gateway's {address}")
+        }
+        Punt::Clash { mac, .. } => {
+            format!("a virtual router is reported for using the gateway's {mac}")
+        }
+        Punt::Lease { mac, address, seconds: 0, .. } => {
+            format!("the lease of {address} to {mac} ends")
+        }
+        Punt::Lease { mac, address, seconds, .. } => {
+            format!("{address} is leased to {mac} for {seconds} s")
+        }
+        Punt::Peer { from, message, .. } => {
+            format!("it is a message from {from} about {}", message.address)
+        }
+        Punt::LoopProbe { probe, .. } => {
+            format!("it is a loop probe from {} of node {}", probe.name, probe.rloc)
+        }
+        Punt::Repeat { .. } => {
+            "the same frame has just been flooded, so the port is probed for a loop".to_owned()
+        }
+        Punt::Querier { .. } => "its sender is a multicast router".to_owned(),
         Punt::Learn { mac, from, .. } => format!("{mac} is learned behind {from}"),
         Punt::Stray { from, .. } => format!("{from} is told that the host is not here"),
         Punt::Interest { interest, .. } => {
@@ -69,6 +94,7 @@ pub fn punt(punt: Punt) -> Option<String> {
         }
         Punt::Used { .. }
         | Punt::FlowUsed { .. }
+        | Punt::Recheck { .. }
         | Punt::RouterSolicitation { .. }
         | Punt::Hint(_) => return None,
     })

@@ -3,6 +3,7 @@
 mod hosts;
 mod needs;
 mod owners;
+mod ownership;
 mod reloads;
 mod rig;
 
@@ -12,7 +13,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use self::rig::{Fate, Rig};
-use crate::pipeline::DropReason;
+use crate::pipeline::{DropReason, Sighting, Sign};
 
 /// `10.1.0.10` is behind `a` in `red`, and again behind `b` in `blue`. `c` and `d` are bridged.
 const CONFIG: &str = r#"

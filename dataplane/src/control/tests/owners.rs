@@ -122,7 +122,7 @@ fn an_owner_hears_only_of_its_instances_and_a_static_one_asks_nobody() {
     let mut rig = Rig::new(&CONFIG.replacen("\"channel\"", "\"static\"", 1));
     let all = rig.owner("all", 10);
     let some = rig.open(json!({ "type": "hello", "version": 1, "owner": "some", "iids": [3] }));
-    assert_eq!(rig.route("a", "10.2.0.1"), Fate::Dropped(DropReason::NoMapping));
+    assert_eq!(rig.route("a", "10.2.0.1"), Fate::Unreachable);
     assert_eq!(rig.route("b", "10.2.0.2"), Fate::Held);
     rig.bridge("c", "10.1.0.20");
     assert_eq!(eids(&rig.read(all), "miss"), ["10.2.0.2/32", "02:00:00:00:00:14"]);

@@ -126,7 +126,12 @@ fn a_subnet_that_becomes_an_outside_route_stays_registered() {
     let mut rig = Rig::new(&as_subnet);
     let owner = rig.owner("one", 10);
     let (port, mac) = (crate::tables::PortId(0), xtr_model::MacAddr([2; 6]));
-    rig.give(Input::Punt(Punt::Seen { port, mac, address: Some([10, 1, 0, 10].into()) }));
+    rig.give(Input::Punt(Punt::Seen(Sighting::new(
+        port,
+        mac,
+        Some([10, 1, 0, 10].into()),
+        Sign::Data,
+    ))));
     assert_eq!(eids(&rig.read(owner), "eid-up"), ["10.5.0.0/24"]);
     for file in [as_route, as_subnet] {
         rig.reload(&file);

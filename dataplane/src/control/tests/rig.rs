@@ -66,6 +66,8 @@ pub enum Fate {
     /// To the peer with this number.
     Tunnelled(u8),
     Delivered,
+    /// Its sender has been told so.
+    Unreachable,
     Held,
     Flooded,
     Dropped(DropReason),
@@ -76,19 +78,25 @@ pub struct Rig {
     pub machine: FakeMachine,
     pipeline: Pipeline,
     now: Duration,
+    number: u8,
     /// The last packet, as it left.
     pub sent: Vec<u8>,
 }
 
 impl Rig {
     pub fn new(text: &str) -> Self {
+        Self::numbered(text, 1)
+    }
+
+    /// Its RLOC is the peer's with this number.
+    pub fn numbered(text: &str, number: u8) -> Self {
         let config = Arc::new(Config::parse(text).unwrap());
         let tables = TableWriter::new(&config).unwrap();
         let pipeline = Pipeline::new(tables.tables().clone());
         let counters = (vec![pipeline.counters().clone()], Arc::new(Counters::new_zeroed()));
-        let control = Control::new(config, tables, counters, Vec::new());
+        let control = Control::new(config, tables, counters, Default::default());
         let (machine, now) = (FakeMachine::default(), Duration::ZERO);
-        let mut rig = Self { control, machine, pipeline, now, sent: Vec::new() };
+        let mut rig = Self { control, machine, pipeline, now, number, sent: Vec::new() };
         rig.set_links(&[]);
         rig
     }
@@ -107,7 +115,7 @@ impl Rig {
             usable_mtu: 1600,
             ..LinkState::default()
         });
-        let (interface_index, address) = (UPLINK_INDEX, peer(1));
+        let (interface_index, address) = (UPLINK_INDEX, peer(self.number));
         let own =
             InterfaceAddress { interface_index, address, is_global: true, is_tentative: false };
         let links = Vec::from_iter(links);
@@ -231,6 +239,7 @@ impl Rig {
         self.sent = batch[0].bytes().to_vec();
         match batch[0].verdict() {
             Verdict::Send(out) if out == uplink => Fate::Tunnelled(self.sent[33]),
+            Verdict::Send(_) if self.sent[23] == 1 && self.sent[34] == 3 => Fate::Unreachable,
             Verdict::Send(_) => Fate::Delivered,
             Verdict::Hold { .. } => Fate::Held,
             Verdict::Flood => Fate::Flooded,

@@ -54,6 +54,11 @@ impl Peers {
         self.neighbors.iter().map(|(&key, neighbor)| (key, mac_of(neighbor.state)))
     }
 
+    /// Those that some mapping names.
+    pub fn locators(&self) -> impl Iterator<Item = Rloc> {
+        self.paths.keys().copied()
+    }
+
     pub fn has_backlog(&self) -> bool {
         !(self.new.is_empty() && self.doubted.is_empty() && self.doubted_neighbors.is_empty())
     }

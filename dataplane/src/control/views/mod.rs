@@ -1,18 +1,20 @@
 //! The rows of the forwarder's views.
 
+mod access;
 mod totals;
 
 use std::time::Duration;
 
 use ahash::AHashMap;
 use xtr_model::channel::Filter;
-use xtr_model::config::Instance;
+use xtr_model::config::{Instance, RuleGroups};
 use xtr_model::views::{
     CandidateRow, ForwarderStatus, InstanceRow, NeighborKind, NeighborRow, OwnerStatus, PolicyRow,
     PortRow, PortSegment,
 };
-use xtr_model::{Eid, EidAddress, Iid};
+use xtr_model::{Eid, EidAddress, Iid, Sgt};
 
+pub use self::access::*;
 pub use self::totals::CounterTotals;
 use super::tenants::hosts::{Key, Phase, Resident};
 use super::{InterfaceReport, Machine, Node};
@@ -38,6 +40,9 @@ pub fn status(node: &Node, now: Duration, machine: &dyn Machine) -> ForwarderSta
         mappings: node.tables.mapping_count() as u64,
         hosts: residents.filter(|&(&key, it)| is_listed(node, key, it)).count() as u64,
         owners: Some(owners.collect()),
+        duplicates: node.tenants.ownership.duplicates().count() as u64,
+        blocked_ports: node.tenants.loops.blocked.len() as u64,
+        leases: node.tenants.hosts.leases.len() as u64,
     }
 }
 
@@ -45,9 +50,11 @@ pub fn status(node: &Node, now: Duration, machine: &dyn Machine) -> ForwarderSta
 pub fn ports(node: &Node, filter: Filter, machine: &dyn Machine) -> Vec<PortRow> {
     let (topology, mut segments) = (node.tables.topology(), AHashMap::<_, Vec<_>>::new());
     for port in topology.ports.iter() {
-        if filter.iid.is_none() || topology.iids_of(port.segment).contains(&filter.iid) {
+        if port_passes(topology, filter, port.id) {
             let segment = topology.segment_of(port).config.name.clone();
-            let entry = PortSegment { vlan: port.vlan, segment, sgt: port.sgt };
+            let (trusted, blocked) =
+                (port.is_trusted, node.tenants.loops.blocked.contains_key(&port.id));
+            let entry = PortSegment { vlan: port.vlan, segment, sgt: port.sgt, trusted, blocked };
             segments.entry(port.interface).or_default().push(entry);
         }
     }
@@ -147,7 +154,9 @@ pub fn host(node: &Node, (table, address): Key, resident: &Resident) -> Neighbor
         interface: topology[port.interface].name.clone(),
         vlan: port.vlan,
         segment: Some(topology.segment_of(port).config.name.clone()),
-        sgt: Some(topology.group_of(port, resident.mac, address)),
+        sgt: Some(node.tables.group_of(port, resident.mac, address).0),
+        evidence: address
+            .map(|it| node.tenants.hosts.as_holder(it, resident).evidence.name().to_owned()),
         state: if is_probed { "probing" } else { "reachable" }.to_owned(),
     }
 }
@@ -167,6 +176,7 @@ pub fn next_hops(node: &Node, filter: Filter) -> Vec<NeighborRow> {
             vlan: None,
             segment: None,
             sgt: None,
+            evidence: None,
             state: if mac.is_some() { "reachable" } else { "unresolved" }.to_owned(),
         })
     });
@@ -177,8 +187,18 @@ pub fn next_hops(node: &Node, filter: Filter) -> Vec<NeighborRow> {
 
 pub fn policy(node: &Node) -> Vec<PolicyRow> {
     let rules = &node.tables.topology().rules;
-    let listed = rules.list.iter().enumerate().map(|(index, rule)| PolicyRow {
+    let name = |sgt: Sgt| group_name(node, sgt).unwrap_or_else(|| sgt.to_string());
+    let lists = rules.list.iter().enumerate().map(|(index, rule)| {
+        (
+            index,
+            rule,
+            node.config.rule_groups.get(&index).cloned().unwrap_or_else(|| RuleGroups::of(rule)),
+        )
+    });
+    let listed = lists.map(|(index, rule, groups)| PolicyRow {
         rule: Some(index as u32 + 1),
+        from_groups: groups.from.into_iter().map(name).collect(),
+        to_groups: groups.to.into_iter().map(name).collect(),
         from: rule.from,
         to: rule.to,
         protocol: rule.protocol,
@@ -190,6 +210,8 @@ pub fn policy(node: &Node) -> Vec<PolicyRow> {
         rule: None,
         from: None,
         to: None,
+        from_groups: Vec::new(),
+        to_groups: Vec::new(),
         protocol: None,
         ports: Vec::new(),
         action: rules.default,

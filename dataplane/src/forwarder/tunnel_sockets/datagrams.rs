@@ -60,6 +60,11 @@ impl Endpoint {
         Ok(Self { socket, address, dropped: 0 })
     }
 
+    /// One that is lost is as one that the network has lost.
+    pub fn send(&self, payload: &[u8], to: SocketAddr) {
+        let _ = self.socket.send_to(payload, &to.into());
+    }
+
     pub fn receive(&mut self, buffer: &mut [u8]) -> Option<Arrival> {
         let mut control = nix::cmsg_space!(libc::in6_pktinfo, i32, i32, u32);
         let mut parts = [IoSliceMut::new(buffer)];

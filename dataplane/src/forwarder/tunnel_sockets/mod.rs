@@ -1,5 +1,5 @@
 //! What reaches a tunnel endpoint through the kernel, and not through XDP: fragments, IPv6 extension
-//! headers, and the underlay's ICMP.
+//! headers, and the underlay's ICMP. Messages for other nodes leave this way too.
 
 mod datagrams;
 mod icmp;
@@ -89,6 +89,15 @@ impl TunnelSockets {
         let endpoint = Endpoint::bind(address, self.vrf, self.accepts_zero_checksum)?;
         self.epoll.add(&endpoint, EpollEvent::new(EpollFlags::EPOLLIN, 0))?;
         Ok(endpoint)
+    }
+
+    /// To each peer's VXLAN port, from the first of our RLOCs of its IP version.
+    pub fn send(&self, datagrams: &mut Vec<(IpAddr, Vec<u8>)>, rlocs: &[IpAddr], port: u16) {
+        for (peer, payload) in datagrams.drain(..) {
+            let source = rlocs.iter().find(|rloc| rloc.is_ipv4() == peer.is_ipv4());
+            let endpoint = source.and_then(|&it| self.endpoints.get(&(it, port).into())?.as_ref());
+            endpoint.inspect(|endpoint| endpoint.send(&payload, (peer, port).into()));
+        }
     }
 
     pub fn read_reports(&mut self, system: &System) -> Vec<TooBigReport> {

@@ -39,7 +39,8 @@ const MAX_JUMBOS_LENT: u32 = 256;
 /// A long frame is sent in pieces that end on multiples of this, so that none crosses a page.
 const PIECE: usize = 2048;
 
-/// Ethernet's least, less the FCS. In zero-copy no driver pads, and some NICs refuse less.
+/// Ethernet's least, less the FCS. Neither a virtual device nor a driver in zero-copy pads, and
+/// some NICs and hosts refuse less.
 const SHORTEST_FRAME: usize = 60;
 
 pub struct Socket {
@@ -64,8 +65,6 @@ pub struct Socket {
     is_down: bool,
     /// See [`kick::copy_mode`].
     repeats: u32,
-    /// Shorter frames are padded.
-    shortest: usize,
     ring_size: u32,
     /// The ring's size, or 0 without a carrier, so that one comparison serves for both.
     send_limit: u32,
@@ -189,7 +188,7 @@ impl Socket {
     #[inline(always)]
     pub fn stage(&mut self, packet: Packet<'static>) -> Result<(), (Buffer, DropReason)> {
         let (start, mut len, buffer) = (packet.start(), packet.len(), packet.into_buffer());
-        if len < self.shortest {
+        if len < SHORTEST_FRAME {
             len = pad(buffer, start, len);
         }
         if buffer.len() > CHUNK {

@@ -13,7 +13,7 @@ use nix::sys::resource::{Resource, getrlimit};
 use socket2::{Domain, Type};
 
 use super::in_flight::{InFlight, Quarantine, Queue};
-use super::{SHORTEST_FRAME, Socket, kick};
+use super::{Socket, kick};
 use crate::io::drivers::SocketPlan;
 use crate::io::pool::Pool;
 use crate::io::ring::Ring;
@@ -87,7 +87,6 @@ impl Socket {
             busy_poll: binding.busy_poll,
             is_down: false,
             repeats: 0,
-            shortest: 0,
             ring_size: size,
             send_limit: 0,
             lent_to_receive: 0,
@@ -110,7 +109,6 @@ impl Socket {
         socket.zero_copy = options.flags & libc::XDP_OPTIONS_ZEROCOPY != 0;
         if socket.zero_copy {
             socket.in_flight.quarantine = Some((binding.quarantine.clone(), queue));
-            socket.shortest = SHORTEST_FRAME;
         }
         // Both only save calls, so a kernel that refuses them still works.
         if sockopt::set(fd, SOL_XDP, XDP_MAX_TX_SKB_BUDGET, &size).is_err() {

@@ -5,14 +5,15 @@ use xtr_wire::ethernet::{EthernetHeader, VlanTag, ether_type};
 use xtr_wire::ip::{Ipv4Header, Ipv6Header, is_routable};
 use xtr_wire::tunnel::GroupTag;
 
-use super::burst::{Bursts, Reach, attempt, send_each};
+use super::burst::{Burst, Bursts, Reach, attempt, scan, send_each};
 use super::frame::finish_checksums;
 use super::lookups::{Found, Ingress, Lookups};
 use super::send::{self, Inner};
 use super::{Context, Frame, Variant, require};
 use crate::pipeline::Packet;
 use crate::pipeline::Routable;
-use crate::tables::{Needs, Port, Way};
+use crate::pipeline::slow_path::concerns_guards;
+use crate::tables::{Address, Cause, Needs, Port, Settled, Way};
 
 const SWITCHED: u8 = 0;
 const ROUTED: u8 = 1;
@@ -64,7 +65,36 @@ fn open_needs<const BRIDGED: bool, const HANDOFF: bool>(
     context: &Context<'_>,
     port: Ingress,
 ) -> Needs {
-    (port.needs | context.view.topology.needs(port.table)).without(way(BRIDGED, HANDOFF).serves())
+    // That is what `screen` does. An outside router's packets have no sender to take away.
+    let screened = Needs::when(Cause::Guard, !HANDOFF);
+    (port.needs | context.view.topology.needs(port.table))
+        .without(way(BRIDGED, HANDOFF).serves() | screened)
+}
+
+/// Takes the sender away from each frame that the guards must see, which leaves it to the slow path.
+#[inline(never)]
+fn screen<Ip: Routable, const TAGGED: bool, const BRIDGED: bool>(
+    context: &Context<'_>,
+    burst: &mut Burst<'_, Found>,
+) {
+    let at = ip_offset(TAGGED);
+    scan(burst, context, |context, frame, _, found| {
+        // Where there is a VRF, the address has been checked with the sender.
+        let is_spoofed = BRIDGED
+            && port_of::<TAGGED>(context, frame).is_some_and(|port| {
+                let source = Address::Ip(frame.get::<Ip>(at).source().into());
+                port.guards_source
+                    && port.vrf.is_none()
+                    && context
+                        .view
+                        .sender((port.id, port.segment), frame.get(0), source)
+                        .group()
+                        .is_none()
+            });
+        if is_spoofed || concerns_guards::<Ip>(frame.transport::<Ip>(at)) {
+            found.sender = Settled::default();
+        }
+    });
 }
 
 const fn ip_offset(is_tagged: bool) -> usize {
@@ -143,6 +173,9 @@ fn run<Ip: Routable, const TAGGED: bool, const BRIDGED: bool, const HANDOFF: boo
     let is_plain = TAGGED || open_needs::<BRIDGED, HANDOFF>(&context, first_port).is_empty();
     Bursts::<_, FromPort>::run(&view, packets, |bursts| {
         let burst = lookups.take(bursts, walks);
+        if !HANDOFF && context.interface.is_guarded {
+            screen::<Ip, TAGGED, BRIDGED>(&context, burst);
+        }
         let sent = if is_plain { send_each(burst, &plain) } else { 0 };
         if !TAGGED {
             context.counters.encapsulated(first_port.table).add(sent);

@@ -20,8 +20,9 @@ use std::cell::RefCell;
 use xtr_wire::ethernet::EthernetHeader;
 
 use self::frame::Frame;
+use super::slow_path::concerns_guards;
 use super::{Counters, Packet, Routable};
-use crate::tables::{FirstRules, Interface, Needs, TableId, View, Walks, Way};
+use crate::tables::{Cause, FirstRules, Interface, Needs, TableId, View, Walks, Way};
 
 /// Its code, and a number under 32 that no other variant of its direction has.
 type Variant = (fn(&Context<'_>, &mut [Packet<'_>]) -> usize, u32);
@@ -65,10 +66,15 @@ impl<'a> Context<'a> {
         frame: &Frame<'_>,
         at: usize,
     ) -> Option<()> {
-        if needs.without(way.serves()).is_empty() {
+        let needs = needs.without(way.serves());
+        if needs.is_empty() {
             return Some(());
         }
         std::hint::cold_path();
+        require(!needs.has(Cause::Guard) || !concerns_guards::<Ip>(frame.transport::<Ip>(at)))?;
+        if needs == Needs::of(Cause::Guard) {
+            return Some(());
+        }
         let (ip, mac) = (frame.get::<Ip>(at), frame.get::<EthernetHeader>(0).source);
         let addresses = [ip.source().into(), ip.destination().into()];
         require(self.view.unmet_need((table, way), needs, mac, addresses).is_none())

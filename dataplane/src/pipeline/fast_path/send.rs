@@ -71,7 +71,7 @@ pub fn to_host<Ip: Routable, const BRIDGED: bool>(
     require(BRIDGED || ttl > 1)?;
     require(inner.len <= topology.mtu(host.interface()))?;
 
-    if !inner.tag.applied && context.has_policy {
+    if context.has_policy && (!inner.tag.applied || host.is_regrouped()) {
         permit::<false>(
             context,
             (Sgt(inner.tag.group), host.sgt()),

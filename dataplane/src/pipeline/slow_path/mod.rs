@@ -17,6 +17,7 @@ use xtr_wire::ethernet::ether_type;
 use xtr_wire::ip::{Ipv4Header, Ipv6Header};
 
 use self::context::PacketContext;
+pub(super) use self::s2_admit::concerns_guards;
 pub(super) use self::s7_replicate::replicate;
 pub use self::state::Attempt;
 pub(super) use self::state::{SlowPath, State};
@@ -46,12 +47,17 @@ fn stages<'a, Ip: Routable>(
     packet: &mut Packet<'_>,
     mut context: PacketContext<'a>,
 ) -> Result<Verdict> {
-    s2_admit::check_sender::<Ip>(path, packet, &mut context)?;
+    if let Some(verdict) = s2_admit::check_sender::<Ip>(path, packet, &mut context)? {
+        return Ok(verdict);
+    }
     if let Some(verdict) = s3_local::intercept::<Ip>(path, packet, &context)? {
         return Ok(verdict);
     }
     let destination = s4_lookup::find_destination::<Ip>(path, packet, &mut context)?;
-    s5_policy::enforce::<Ip>(path, packet, &mut context, &destination)?;
+    if let Some(hold) = s5_policy::enforce::<Ip>(path, packet, &mut context, &destination)? {
+        return Ok(hold);
+    }
+    s2_admit::snoop_lease::<Ip>(path, packet, &context, &destination);
     // A verdict of `Flood` has the worker call `s7_replicate` with buffers for the copies.
     s6_output::send::<Ip>(path, packet, &context, destination)
 }

@@ -1,7 +1,12 @@
 //! Stage 7, for floods and multicast: a copy for each port and peer, each with its own policy check.
 
+use std::net::IpAddr;
+
 use xtr_model::MacAddr;
-use xtr_wire::ip::{Ipv4Header, Ipv6Header};
+use xtr_wire::Header;
+use xtr_wire::ethernet::EthernetHeader;
+use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header};
+use xtr_wire::membership::{self, Query, all_routers, is_routed_group};
 use xtr_wire::tunnel::Payload;
 
 use super::{Result, SlowPath, s5_policy};
@@ -10,7 +15,7 @@ use crate::pipeline::packet::Multicast;
 use crate::pipeline::{
     Copies, Counters, DropReason, Flood, Origin, Oversize, Packet, Routable, Verdict, decap,
 };
-use crate::tables::{Feed, Lookup, NextHopGroup};
+use crate::tables::{Feed, Lookup, NextHopGroup, PortId, PortState, SegmentFlag, TableId, View};
 
 /// Returns the original's verdict.
 pub fn replicate<'m>(
@@ -63,8 +68,20 @@ impl<'m, C: Copies<'m>> Copier<'_, C> {
 fn flood<'m>(path: &mut SlowPath<'_>, flood: Flood, copier: &mut Copier<'_, impl Copies<'m>>) {
     let (topology, frame) = (path.view.topology, copier.bytes);
     let Some(segment) = topology.segment(flood.segment) else { return };
-    for port in segment.ports.iter().filter(|&&id| Some(id) != flood.from).map(|&id| &topology[id])
-    {
+    let view = path.view;
+    let snooped = snooped::<Ipv4Header>(&view, segment.id, frame)
+        .or_else(|| snooped::<Ipv6Header>(&view, segment.id, frame));
+    let wants = |port: PortId| {
+        let has_joined = |source, group| {
+            view.flows().is_some_and(|it| it.is_receiver(segment.id, source, group, port))
+        };
+        Some(port) != flood.from
+            && view.port_state(port) != PortState::Blocked
+            && snooped.is_none_or(|(source, group)| {
+                has_joined(source, group) || has_joined(source, all_routers(group.is_ipv6()))
+            })
+    };
+    for port in segment.ports.iter().filter(|&&id| wants(id)).map(|&id| &topology[id]) {
         copier.copy(|copy| {
             s5_policy::on_frame(path, segment, flood.tag, Some(port.sgt), frame)?;
             encap::send_frame(topology, copy, port)
@@ -84,6 +101,25 @@ fn flood<'m>(path: &mut SlowPath<'_>, flood: Flood, copier: &mut Copier<'_, impl
             });
         }
     }
+}
+
+/// The source and group of a frame that is only for the group's members and for multicast routers
+/// (RFC 4541). A report is for the routers alone, since a member that heard it would keep quiet.
+fn snooped<Ip: IpHeader>(
+    view: &View<'_>,
+    segment: TableId,
+    frame: &[u8],
+) -> Option<(IpAddr, IpAddr)> {
+    let (ethernet, payload) = EthernetHeader::split(frame)?;
+    let is_snooped = view.has_flag(segment, SegmentFlag::snoops(Ip::IS_V6))
+        && ethernet.ether_type == Ip::ETHER_TYPE;
+    let (ip, packet) = is_snooped.then(|| Ip::parse(payload))??;
+    let (source, group) = (ip.source().into(), ip.destination().into());
+    if membership::read_report(ip, packet, |_| {}) {
+        return Some((source, all_routers(Ip::IS_V6)));
+    }
+    let is_control = membership::is_igmp(ip) || Query::parse(ip, packet).is_some();
+    (is_routed_group(group) && !is_control).then_some((source, group))
 }
 
 /// Each port that has joined, and each branch of the (S,G) list that takes packets from this sender.

@@ -9,6 +9,7 @@ use zerocopy::FromZeros;
 
 use super::s5_policy::FragmentLog;
 use super::{PacketContext, Result};
+use crate::pipeline::echoes::Echoes;
 use crate::pipeline::fair_share::FairShare;
 use crate::pipeline::limits::{ANSWERS_PER_SECOND, ERRORS_PER_SECOND, PortLimits};
 use crate::pipeline::observe::{Decision, Observer, Record};
@@ -32,6 +33,7 @@ pub struct State {
     pub counters: Arc<Counters>,
     pub punts: Punts,
     pub limits: PortLimits,
+    pub echoes: Echoes,
     pub observer: Option<Arc<Observer>>,
     answers: Box<FairShare>,
     errors: Box<FairShare>,
@@ -39,11 +41,12 @@ pub struct State {
 }
 
 impl State {
-    pub fn new(punt_queue: Arc<ArrayQueue<Punt>>, limits: PortLimits) -> Self {
+    pub fn new(punt_queue: Arc<ArrayQueue<Punt>>, limits: PortLimits, echoes: Echoes) -> Self {
         Self {
             counters: Arc::new(Counters::new_zeroed()),
             punts: Punts::new(punt_queue),
             limits,
+            echoes,
             observer: None,
             answers: FairShare::new(),
             errors: FairShare::new(),
@@ -58,12 +61,13 @@ pub struct SlowPath<'a> {
     pub observer: Option<&'a Observer>,
     pub(super) counters: &'a Counters,
     pub(super) fragments: &'a mut FragmentLog,
+    pub(super) echoes: &'a Echoes,
     pub(super) now: Duration,
     punts: &'a mut Punts,
     limits: &'a PortLimits,
     answers: &'a FairShare,
     errors: &'a FairShare,
-    attempt: Attempt,
+    pub(super) attempt: Attempt,
     /// These three are about the packet in hand. Its sender is charged for what it costs.
     pub(super) sender: Sender,
     cause: Option<Cause>,
@@ -73,12 +77,13 @@ pub struct SlowPath<'a> {
 impl<'a> SlowPath<'a> {
     #[inline(always)]
     pub fn new(state: &'a mut State, view: View<'a>, now: Duration, attempt: Attempt) -> Self {
-        let State { counters, punts, limits, observer, answers, errors, fragments } = state;
+        let State { counters, punts, limits, echoes, observer, answers, errors, fragments } = state;
         Self {
             view,
             observer: observer.as_deref(),
             counters,
             fragments,
+            echoes,
             now,
             punts,
             limits,
@@ -134,8 +139,7 @@ impl<'a> SlowPath<'a> {
 
     #[inline(always)]
     pub(super) fn punt(&mut self, punt: Punt) {
-        if self.attempt == Attempt::First || !matches!(punt, Punt::Seen { .. } | Punt::Learn { .. })
-        {
+        if self.attempt == Attempt::First || !matches!(punt, Punt::Seen(_) | Punt::Learn { .. }) {
             self.cause.get_or_insert(Cause::Punt);
             self.note(Decision::Punt(punt));
             self.punts.send(punt, self.sender, self.view.topology.request_rate, self.now);

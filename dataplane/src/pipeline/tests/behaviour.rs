@@ -35,6 +35,14 @@ fn the_largest_packet_fits_exactly_and_one_byte_more_is_told_the_size() {
 }
 
 #[test]
+fn a_sender_is_told_of_a_network_that_has_no_mapping() {
+    let mut pipeline = pipeline("vxlan-gbp", "198.18.0.", "");
+    let (verdict, sent) = run(&mut pipeline, ACCESS, &routed("10.9.0.1", 9, b""));
+    assert_eq!((verdict, &sent[34..36]), (Verdict::Send(ACCESS), &[3, 0][..]));
+    assert_eq!(pipeline.counters().drops(DropReason::NoMapping).get(), 1);
+}
+
+#[test]
 fn each_refusal_has_its_reason() {
     let mut pipeline = pipeline("vxlan-gbp", "198.18.0.", "");
     let inbound = |to| udp((mac(20), mac(10)), "10.2.0.7", to, 9, b"");
@@ -48,7 +56,6 @@ fn each_refusal_has_its_reason() {
         &mut pipeline,
         [
             (ACCESS, routed("10.3.0.7", 9, b"")[..30].to_vec(), DropReason::Malformed),
-            (ACCESS, routed("10.9.0.1", 9, b""), DropReason::NoMapping),
             (ACCESS, routed("224.0.0.9", 9, b""), DropReason::Unroutable),
             (ACCESS, routed("10.1.0.255", 9, b""), DropReason::Unroutable),
             (ACCESS, tagged(&routed("10.3.0.7", 9, b""), 5), DropReason::UnknownVlan),

@@ -177,6 +177,50 @@ fn lanes_and_the_general_path_agree_on_damaged_frames_of_every_shape() {
 }
 
 #[test]
+fn they_agree_under_the_guards_and_with_groups_set_at_run_time() {
+    let mut random = SmallRng::seed_from_u64(5);
+    let routing = r#", gateways = ["10.1.0.1/24", "2001:db8:1::1/64"]"#;
+    for (guards, is_routed) in
+        [("guard", true), ("source-guard", true), ("guard", false), ("source-guard", false)]
+    {
+        let text = config(
+            "vxlan-gbp",
+            "198.18.0.",
+            &format!("{RULES}policy.group = [{{ mac = '02:00:00:00:00:0b', sgt = 9 }}]"),
+        );
+        let text = text.replace("iid = 200, encap", &format!("{guards} = true, iid = 200, encap"));
+        let mut writer = node(&if is_routed {
+            text
+        } else {
+            text.replace(routing, "").replace(r#"vrf = "red", "#, "")
+        });
+        writer.assign_group(MacAddr(mac(11)), Some(xtr_model::Sgt(10))).unwrap();
+        writer.add_station(PortId(1), MacAddr(mac(11))).unwrap();
+        for address in ["10.1.0.11", "2001:db8:1::11"] {
+            writer.add_host(PortId(1), MacAddr(mac(11)), address.parse().unwrap()).unwrap();
+        }
+        writer.commit();
+        let mut shapes = plain_frames();
+        for (subnet, port) in [("10.1.0.", 68), ("2001:db8:1::", 546)] {
+            for (source, to_mac, port) in
+                [(10, mac(11), port), (10, GATEWAY, port), (12, mac(11), 23)]
+            {
+                shapes[0].1.push(udp(
+                    (mac(10), to_mac),
+                    &format!("{subnet}{source}"),
+                    &format!("{subnet}11"),
+                    port,
+                    b"hello",
+                ));
+            }
+        }
+        assert_agreement(&mut writer, &shapes, &mut random, &format!("{guards} {is_routed}"));
+        let bridged = udp((mac(10), mac(20)), "10.1.0.10", "10.1.0.20", 23, b"hello");
+        assert_all_take_the_fast_path(&writer, [(ACCESS, vec![bridged])]);
+    }
+}
+
+#[test]
 fn they_agree_whichever_tables_are_large() {
     let mut random = SmallRng::seed_from_u64(4);
     let mut writer = node(&config("vxlan-gbp", "198.18.0.", &format!("{RULES}{BY_MAC}")));

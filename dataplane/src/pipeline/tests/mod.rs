@@ -60,7 +60,13 @@ fn node_with_mtu(config: &str, mtu: u16) -> TableWriter {
             let address: IpAddr = address.parse().unwrap();
             writer.add_host(port, MacAddr(mac(number)), address).unwrap();
             writer
-                .set_host(crate::tables::TableId(0), address.into(), port, MacAddr(mac(number)))
+                .set_host(
+                    crate::tables::TableId(0),
+                    address.into(),
+                    port,
+                    MacAddr(mac(number)),
+                    false,
+                )
                 .unwrap();
         }
     }

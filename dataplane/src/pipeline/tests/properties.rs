@@ -215,7 +215,8 @@ fn a_packet_enters_the_tunnel_whole_or_in_fragments_or_its_sender_is_told() {
             // A router drops what follows the packet.
             let padding = vec![0xee; if is_bridged { 0 } else { random.random_range(0..20) }];
             // Errors are rationed, and the clock stands still.
-            pipeline.state = State::new(pipeline.punt_queue.clone(), PortLimits::new());
+            pipeline.state =
+                State::new(pipeline.punt_queue.clone(), PortLimits::new(), Echoes::new());
             let sent = outcomes(&mut pipeline, ACCESS, &[frame, padding].concat());
             if is_too_big && plan.dont_fragment {
                 assert_eq!((sent[0].0, advertised_mtu(&sent[0].1)), (Verdict::Send(ACCESS), mtu));

@@ -75,10 +75,11 @@ impl<'a> Choice<'a> {
             (Kind::InSubnet(segment), action) if action.is_some() || is_nowhere => {
                 NextHopGroup::Connected(segment)
             }
-            (Kind::Binding, None) => key.mac.map_or(
-                NextHopGroup::Negative(NegativeAction::NativeForward),
-                NextHopGroup::Binding,
-            ),
+            (Kind::Binding, None) => {
+                key.mac.map_or(NextHopGroup::Negative(NegativeAction::NativeForward), |mac| {
+                    NextHopGroup::Binding { mac, is_router: key.is_router }
+                })
+            }
             (Kind::Binding, Some(action)) => NextHopGroup::Negative(action),
             (Kind::Replicate, _) => NextHopGroup::Replicate(
                 paths().filter_map(|path| self.first_tunnel(path)).collect(),

@@ -17,6 +17,8 @@ pub struct GroupKey {
     pub action: Option<NegativeAction>,
     pub mac: Option<MacAddr>,
     pub version: Option<u16>,
+    /// Of a binding.
+    pub is_router: bool,
     /// These three follow from the destination and the configuration.
     pub kind: Kind,
     pub remote_group: Option<Sgt>,
@@ -52,7 +54,8 @@ impl GroupKey {
     ) -> Self {
         let (kind, (remote_group, needs)) =
             (kind_of(topology, table, eid.address), policy_of(topology, table, eid));
-        Self { table, owner, locators, action, mac, version, kind, remote_group, needs }
+        let is_router = false;
+        Self { table, owner, locators, action, mac, version, is_router, kind, remote_group, needs }
     }
 
     /// For a connected subnet or an outside route.
@@ -64,6 +67,7 @@ impl GroupKey {
             action: None,
             mac: None,
             version: None,
+            is_router: false,
             kind,
             remote_group: None,
             needs: Needs::NONE,

@@ -51,7 +51,10 @@ pub enum NextHopGroup {
     /// An address in this segment's subnet, which may be a silent host.
     Connected(TableId),
     /// The MAC that an IP address in a bridged segment is bound to.
-    Binding(MacAddr),
+    Binding {
+        mac: MacAddr,
+        is_router: bool,
+    },
 }
 
 /// One copy of a multicast packet.

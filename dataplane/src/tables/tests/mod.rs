@@ -238,7 +238,7 @@ fn a_sender_is_settled_exactly_where_its_host_is() {
                 *[Local::NONE, Local::AWAY].choose(&mut random).unwrap(),
             ),
             1 => writer.watch_host(vrf, address, random.random()),
-            _ => writer.set_host(vrf, address, port, mac).unwrap(),
+            _ => writer.set_host(vrf, address, port, mac, false).unwrap(),
         }
         let guard = reader.pin();
         let view = tables.view(&guard);
@@ -343,11 +343,10 @@ fn the_first_matching_rule_decides_however_many_there_are() {
             action: if random.random() { PolicyAction::Deny } else { PolicyAction::Permit },
         })
         .collect();
-    let compiled = rules::Rules::new(&Policy {
-        default: PolicyAction::Deny,
-        rules: rules.clone(),
-        groups: Vec::new(),
-    });
+    let compiled = rules::Rules::new(
+        &Policy { default: PolicyAction::Deny, rules: rules.clone(), groups: Vec::new() },
+        &Default::default(),
+    );
     for _ in 0..20_000 {
         let (from, to) = (Sgt(random.random_range(0..32)), Sgt(random.random_range(0..7)));
         let (protocol, port) = ([6, 17, 47][random.random_range(0..3)], random.random_range(0..10));

@@ -13,7 +13,7 @@ use crate::tables::groups::Groups;
 use crate::tables::rules::Rules;
 use crate::tables::{Cause, Needs, TableError};
 
-/// The source of probes on a segment that has no gateway. They never leave the local ports.
+/// The source of the node's own frames on a segment that has no gateway.
 const PROBE_MAC: MacAddr = MacAddr([0x02, b'x', b't', b'r', 0, 1]);
 /// Misses a second, where no `[mapping]` says how many the agent can ask about.
 const DEFAULT_REQUEST_RATE: u32 = 1000;
@@ -100,7 +100,8 @@ impl Topology {
             ports: ById::default(),
             segments: ById::default(),
             vrfs: ById::default(),
-            rules: Rules::new(&config.policy),
+            rules: Rules::new(&config.policy, &config.rule_groups),
+            pins: AHashMap::new(),
             groups: Groups::new(&config.policy.groups),
             mtus: std::array::from_fn(|_| AtomicU32::new(1500)),
             summaries: FromZeros::new_zeroed(),
@@ -113,10 +114,21 @@ impl Topology {
         }
         topology.add_vrfs(config);
         config.segments.iter().for_each(|segment| topology.add_segment(config, segment));
-        config.ports.iter().for_each(|port| topology.add_port(config, port));
         for segment in topology.segments.iter() {
+            let config::Segment { guard, source_guard, .. } = segment.config;
             *topology.summaries[segment.id.index()].get_mut() =
                 super::TableSummary::of_segment(segment).0;
+            topology.set_need(segment.id, Cause::Guard, guard || source_guard);
+            // A server may renew a lease by a routed packet, which passes no relay.
+            if let Some(vrf) = segment.vrf.filter(|_| source_guard) {
+                topology.set_need(vrf, Cause::Guard, true);
+            }
+        }
+        config.ports.iter().for_each(|port| topology.add_port(config, port));
+        for host in &config.hosts {
+            let port =
+                topology[PortId(topology.ids.ports.of(&port_name(&config.ports[host.port])))];
+            topology.pins.insert((port.segment, host.address), (port.id, host.mac));
         }
         for table in Vec::from_iter(topology.tables()) {
             let has_prefixes = topology.groups.has_prefixes_for(topology.iids_of(table));
@@ -137,6 +149,7 @@ impl Topology {
             is_underlay,
             untagged: None,
             tagged: Box::default(),
+            is_guarded: false,
             unfinished_checksums: AtomicBool::new(false),
         })
     }
@@ -167,6 +180,7 @@ impl Topology {
             id,
             config: segment.clone(),
             vrf,
+            dhcp_vrf: routing.map(|routing| self.ids.vrf(config, routing.dhcp_vrf)),
             own_mac: routing.map_or(PROBE_MAC, |routing| routing.gateway_mac),
             switches: segment.bridging.is_some() || routing.is_none(),
             is_mapped: segment.bridging.as_ref().is_some_and(|it| !it.instance.control.is_static()),
@@ -176,7 +190,11 @@ impl Topology {
 
     fn add_port(&mut self, config: &Config, port: &config::Port) {
         let id = PortId(self.ids.ports.of(&port_name(port)));
+        let table = self.ids.segment(&config.segments[port.segment]);
+        let mut tables = self.segment(table).and_then(|it| it.vrf).into_iter().chain([table]);
+        let is_guarded = tables.any(|table| self.needs(table).has(Cause::Guard));
         let interface = self.add_interface(&port.interface, false);
+        interface.is_guarded |= is_guarded;
         match port.vlan {
             None => interface.untagged = Some(id),
             Some(vlan) => {
@@ -186,7 +204,7 @@ impl Topology {
                 interface.tagged[usize::from(vlan)] = Some(id);
             }
         }
-        let (interface, table) = (interface.id, self.ids.segment(&config.segments[port.segment]));
+        let interface = interface.id;
         let has_mac_rules = self.groups.has_macs_for(self.iids_of(table));
         let segment = self.segments.get_mut(table.0).expect("segments are added first");
         segment.ports.push(id);
@@ -201,8 +219,12 @@ impl Topology {
             storm_limit: port.storm_limit,
             max_hosts: port.max_hosts,
             is_handoff: segment.is_handoff(),
+            is_trusted: port.trusted,
+            guards: segment.config.guard && !port.trusted,
+            guards_source: segment.config.source_guard && !port.trusted,
             // An outside router's packets are from no known host, whose entry would have the tag.
-            needs: Needs::when(Cause::GroupByMac, has_mac_rules && segment.is_handoff()),
+            needs: Needs::when(Cause::GroupByMac, has_mac_rules && segment.is_handoff())
+                | Needs::when(Cause::Guard, is_guarded),
         });
     }
 }

@@ -13,6 +13,7 @@ use ahash::AHashMap;
 use ipnet::IpNet;
 use xtr_model::config::{self, Config, Instance};
 use xtr_model::{Eid, EidAddress, Iid, MacAddr, Sgt, Vni};
+use xtr_wire::peer::PortName;
 
 use self::allow_list::AllowList;
 use self::build::{INTERFACE_IDS, Ids};
@@ -30,6 +31,8 @@ pub struct Interface {
     pub untagged: Option<PortId>,
     /// Indexed by VLAN; empty unless this is a trunk.
     pub tagged: Box<[Option<PortId>]>,
+    /// Whether one of its ports has the need [`Cause::Guard`].
+    pub is_guarded: bool,
     /// Whether a sender on this machine may hand over a checksum that it left for an offload.
     unfinished_checksums: AtomicBool,
 }
@@ -54,6 +57,10 @@ pub struct Port {
     pub storm_limit: u32,
     pub max_hosts: u32,
     pub is_handoff: bool,
+    pub is_trusted: bool,
+    /// Whether its segment's `guard` and `source-guard` apply to it.
+    pub guards: bool,
+    pub guards_source: bool,
     pub needs: Needs,
 }
 
@@ -83,6 +90,8 @@ pub struct Topology {
     pub vrfs: ById<Vrf>,
     pub rules: Rules,
     pub groups: Groups,
+    /// `[[host]]`, by segment and address.
+    pub pins: AHashMap<(TableId, IpAddr), (PortId, MacAddr)>,
     mtus: [AtomicU32; INTERFACE_IDS],
     /// Each table's [`TableSummary`]. Some needs come and go with its mappings.
     summaries: [AtomicU32; Config::MAX_INSTANCES],
@@ -283,9 +292,24 @@ impl Topology {
         self.groups.of_remote(self.iid(vrf)?, address)
     }
 
-    /// The tag of a host on `port`.
+    /// The tag of a host on `port`. The flag is set where `assigned` overrides a group rule, by which
+    /// other nodes go on judging packets for the host.
     #[inline(always)]
-    pub fn group_of(&self, port: &Port, mac: MacAddr, address: Option<IpAddr>) -> Sgt {
-        self.group_rule(self.segment_of(port), Some(mac), address).unwrap_or(port.sgt)
+    pub(super) fn group_of(
+        &self,
+        port: &Port,
+        mac: MacAddr,
+        address: Option<IpAddr>,
+        assigned: Option<Sgt>,
+    ) -> (Sgt, bool) {
+        let by_rule = self.group_rule(self.segment_of(port), Some(mac), address);
+        match assigned.filter(|_| !port.is_handoff) {
+            Some(group) => (group, by_rule.is_some_and(|by_rule| by_rule != group)),
+            None => (by_rule.unwrap_or(port.sgt), false),
+        }
+    }
+
+    pub fn port_name(&self, port: PortId) -> PortName {
+        PortName::new(&self[self[port].interface].name, self[port].vlan)
     }
 }

@@ -12,6 +12,8 @@ pub struct Segment {
     pub id: TableId,
     pub config: config::Segment,
     pub vrf: Option<TableId>,
+    /// Where its DHCP servers are.
+    pub dhcp_vrf: Option<TableId>,
     /// The gateway's MAC, or the one that probes come from.
     pub own_mac: MacAddr,
     /// Whether frames are switched by MAC. Otherwise it is only routed.
@@ -50,10 +52,17 @@ impl Segment {
                     subnet.prefix_len() < 31
                         && (address == subnet.network() || address == subnet.broadcast())
                 }
-                IpNet::V6(_) => false,
+                IpNet::V6(_) => self.router_anycast(subnet) == Some(address),
             };
             address != subnet.addr() && !is_reserved
         })
+    }
+
+    /// The address that every router of an IPv6 subnet has (RFC 4291 section 2.6.1), but for a
+    /// link between routers (RFC 6164).
+    pub fn router_anycast(&self, subnet: IpNet) -> Option<IpAddr> {
+        let has_one = subnet.addr().is_ipv6() && subnet.prefix_len() < 127 && !self.is_handoff();
+        has_one.then(|| subnet.network())
     }
 
     /// Whether `address` is a neighbour's, and not one from behind a router.
@@ -64,11 +73,12 @@ impl Segment {
     pub fn is_gateway(&self, address: IpAddr) -> bool {
         self.gateways().iter().any(|gateway| {
             gateway.addr() == address
+                || self.router_anycast(*gateway) == Some(address)
                 || gateway.addr().is_ipv6() && address == xtr_wire::ndp::link_local(self.own_mac)
         })
     }
 
-    /// Whether the whole subnet lives on this node, so that no host of it is remote.
+    /// Whether its whole subnets are registered. No host of them is remote, unless they are shared.
     pub fn owns_subnets(&self) -> bool {
         self.config.routing.as_ref().is_some_and(|routing| routing.register == Register::Subnet)
             || self.is_handoff()
@@ -89,13 +99,25 @@ impl Segment {
         self.config.bridging.as_ref().is_some_and(|bridging| bridging.learn)
     }
 
-    pub fn relays_dhcp(&self) -> bool {
-        self.config.routing.as_ref().is_some_and(|routing| !routing.dhcp_servers.is_empty())
+    /// Those of one IP version.
+    pub fn dhcp_servers(&self, is_v6: bool) -> impl Iterator<Item = IpAddr> {
+        let routing = self.config.routing.iter();
+        let v4 = routing.clone().flat_map(|it| &it.dhcp_servers).map(|&it| IpAddr::V4(it));
+        let v6 = routing.flat_map(|it| &it.dhcp6_servers).map(|&it| IpAddr::V6(it));
+        v4.chain(v6).filter(move |server| server.is_ipv6() == is_v6)
+    }
+
+    pub fn relays_dhcp(&self, is_v6: bool) -> bool {
+        self.dhcp_servers(is_v6).next().is_some()
+    }
+
+    pub fn has_ipv6_gateway(&self) -> bool {
+        self.gateways().iter().any(|gateway| gateway.addr().is_ipv6())
     }
 
     pub fn advertises(&self) -> bool {
         self.config.routing.as_ref().is_some_and(|routing| routing.router_advertisements)
-            && self.gateways().iter().any(|gateway| gateway.addr().is_ipv6())
+            && self.has_ipv6_gateway()
     }
 
     pub fn arp(&self) -> ArpMode {

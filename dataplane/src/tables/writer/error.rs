@@ -1,8 +1,9 @@
 //! Why a change of the tables was refused.
 
 use xtr_model::config::Config;
-use xtr_model::{Iid, Locator};
+use xtr_model::{Eid, Iid, Locator, MacAddr};
 
+use crate::tables::access::MAX_ASSIGNED_GROUPS;
 use crate::tables::rib::MAX_OWNERS;
 use crate::tables::{MAX_FLOWS, MAX_HOSTS, MAX_MAPPINGS, MAX_NEXT_HOP_GROUPS};
 
@@ -52,6 +53,14 @@ pub enum TableError {
         Config::MAX_INSTANCES
     )]
     TooManyChanges,
+    #[error("{0} is no IP address of a bridged segment")]
+    NoBinding(Eid),
+    #[error("{0} is not a single host's MAC")]
+    NoStation(MacAddr),
+    #[error("too many hosts have a group that was set at run time ({MAX_ASSIGNED_GROUPS})")]
+    TooManyGroups,
+    #[error("no [[policy.group]] of the running configuration is named {0:?}")]
+    UnknownGroup(String),
 }
 
 impl TableError {

@@ -17,12 +17,12 @@ impl TableWriter {
         address: IpAddr,
     ) -> Result<(), TableError> {
         let port = self.topology[port];
-        self.set_host(port.vrf.unwrap_or(port.segment), address.into(), port.id, mac)
+        self.set_host(port.vrf.unwrap_or(port.segment), address.into(), port.id, mac, false)
     }
 
     /// Adds a bridged station, as its first frame would.
     pub fn add_station(&mut self, port: PortId, mac: MacAddr) -> Result<(), TableError> {
-        self.set_host(self.topology[port].segment, Address::Mac(mac), port, mac)
+        self.set_host(self.topology[port].segment, Address::Mac(mac), port, mac, false)
     }
 
     pub(crate) fn set_host(
@@ -31,16 +31,12 @@ impl TableWriter {
         address: Address,
         port: PortId,
         mac: MacAddr,
+        is_router: bool,
     ) -> Result<(), TableError> {
         let id = self.host_ids.take().ok_or(TableError::TooManyHosts)?;
-        let topology = &self.topology;
-        let port = &topology[port];
-        self.tables.hosts[id as usize - 1].set(
-            port,
-            table,
-            mac,
-            topology.group_of(port, mac, address.ip()),
-        );
+        let (port, host) = (&self.topology[port], &self.tables.hosts[id as usize - 1]);
+        host.set(port, table, mac, self.group_of(port, mac, address.ip()));
+        host.set_router(is_router);
         self.set_local(table, address, Local(id));
         Ok(())
     }
@@ -69,7 +65,7 @@ impl TableWriter {
         // A watched index is out of range, as are the constants.
         let host = self.tables.hosts.get(local.0.checked_sub(1)? as usize)?;
         let is_checked = match address {
-            Address::Ip(_) => host.is_routed(),
+            Address::Ip(_) => host.is_sender(),
             Address::Mac(mac) => mac == host.mac(),
         };
         is_checked.then(|| (Key::new(host.port(), host.mac().to_bits(), address), host.sgt()))
@@ -81,7 +77,7 @@ impl TableWriter {
         let local = self.local(table, address);
         let Some(host) = self.tables.hosts.get(local.index().wrapping_sub(1)) else { return };
         let (mac, Some(port)) = (host.mac(), self.topology.port(host.port())) else { return };
-        let group = self.topology.group_of(port, mac, address.ip());
+        let group = self.group_of(port, mac, address.ip());
         if host.is_as_set(port, group) {
             return;
         }

@@ -1,5 +1,6 @@
 //! The one writer of the tables.
 
+mod access;
 mod error;
 mod flows;
 mod locals;
@@ -16,6 +17,7 @@ use std::sync::atomic::{Ordering, fence};
 use xtr_model::Rloc;
 use xtr_model::config::Config;
 
+use self::access::AssignedGroups;
 pub use self::error::TableError;
 use self::flows::FlowWriter;
 pub use self::reconfiguration::Reconfiguration;
@@ -42,6 +44,7 @@ pub struct TableWriter {
     prefixes: PrefixWriter,
     rounds: RoundWriter,
     flows: FlowWriter,
+    assigned: AssignedGroups,
     next_hops: NextHopWriter,
     host_ids: IdPool,
     garbage: Garbage,
@@ -66,6 +69,7 @@ impl TableWriter {
             prefixes: PrefixWriter::new(&tables.prefixes),
             rounds: RoundWriter::default(),
             flows: FlowWriter::default(),
+            assigned: AssignedGroups::default(),
             next_hops: NextHopWriter::new(tables.clone(), topology.clone(), rewrite_writer),
             host_ids: IdPool::new(MAX_HOSTS),
             backlog: Backlog::default(),
@@ -92,6 +96,7 @@ impl TableWriter {
     /// Ends a run of changes, frees what no worker can see any more, and says whether there were any.
     pub fn commit(&mut self) -> bool {
         self.publish_flows();
+        self.publish_groups();
         self.prefixes.reclaim();
         self.next_hops.reclaim();
         self.host_ids.reclaim(drop);

@@ -78,11 +78,13 @@ impl Reconfiguration {
 fn fixed(config: &Config, topology: &Topology) -> BTreeMap<Key, Value> {
     let mut all = BTreeMap::new();
     for vrf in topology.vrfs.iter() {
-        let relay = vrf.config.relay_address;
-        all.extend(relay.map(|address| (Key::Gateway(vrf.id, address.into()), Value::Gateway)));
+        let relays = vrf.config.relay_addresses();
+        all.extend(relays.map(|address| (Key::Gateway(vrf.id, address), Value::Gateway)));
         for segment in topology.segments_in(vrf.id) {
             for gateway in segment.gateways() {
                 all.insert(Key::Gateway(vrf.id, gateway.addr()), Value::Gateway);
+                let anycast = segment.router_anycast(*gateway);
+                all.extend(anycast.map(|it| (Key::Gateway(vrf.id, it), Value::Gateway)));
                 all.insert(Key::Subnet(vrf.id, gateway.trunc()), Value::Segment(segment.id));
             }
         }

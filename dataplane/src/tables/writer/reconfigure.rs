@@ -58,6 +58,7 @@ impl TableWriter {
     pub(crate) fn reconfigure(&mut self, new: Reconfiguration) {
         let Reconfiguration { topology, changes, stale, retunnelled } = new;
         self.begin();
+        self.clear_removed_state(&topology);
         for interface in self.topology.interfaces.iter() {
             let mtu = self.topology.mtu(interface.id) as u32;
             topology.set_link(interface.id, mtu, interface.has_unfinished_checksums());
@@ -219,7 +220,10 @@ impl TableWriter {
             };
             let (owner, new) = (
                 old.owner,
-                GroupKey::of_mapping(&self.topology, table, old.owner, old.mapping(eid)),
+                GroupKey {
+                    is_router: old.is_router,
+                    ..GroupKey::of_mapping(&self.topology, table, old.owner, old.mapping(eid))
+                },
             );
             if new == *old {
                 continue;

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use xtr_model::config::Encap;
 use xtr_model::views::MappingSource;
-use xtr_model::{Eid, EidAddress, Locator, Mapping, TunnelLocator, TunnelMapping};
+use xtr_model::{Eid, EidAddress, Locator, MacAddr, Mapping, Rloc, TunnelLocator, TunnelMapping};
 
 use super::{TableError, TableWriter};
 use crate::tables::entry::{from_trie_key, outside_trie_key, trie_key};
@@ -84,6 +84,38 @@ impl TableWriter {
         }
         let key = GroupKey::of_mapping(&self.topology, table, owner, mapping);
         self.offer(Destination::Eid(table, eid.address), key)
+    }
+
+    /// Installs a binding whose address is an IPv6 router's.
+    pub(crate) fn install_router(
+        &mut self,
+        owner: OwnerId,
+        eid: Eid,
+        mac: MacAddr,
+    ) -> Result<(), TableError> {
+        let table = self.table_for(eid)?;
+        if self.topology.segment(table).is_none() || eid.ip_prefix().is_none() {
+            return Err(TableError::NoBinding(eid));
+        }
+        let mapping = Mapping { mac: Some(mac), ..Mapping::positive(eid, Vec::new()) };
+        let key = GroupKey::of_mapping(&self.topology, table, owner, mapping.into());
+        self.offer(Destination::Eid(table, eid.address), GroupKey { is_router: true, ..key })
+    }
+
+    /// The other nodes that the mapping of exactly this address names. `None` if it has no mapping.
+    pub(crate) fn peers_of(&self, table: TableId, address: Address) -> Option<Vec<Rloc>> {
+        let key = self.next_hops.key(self.entry(table, address).route)?;
+        let ends =
+            key.locators.iter().map(|it| it.locator.address).filter(|_| key.action.is_none());
+        Some(
+            ends.filter(|it| !it.is_multicast() && !self.next_hops.peers.own.contains(it))
+                .collect(),
+        )
+    }
+
+    /// The MAC of a remote host of a bridged segment.
+    pub(crate) fn bound_mac(&self, segment: TableId, address: IpAddr) -> Option<MacAddr> {
+        self.next_hops.key(self.entry(segment, address.into()).route)?.mac
     }
 
     pub(crate) fn remove_for(&mut self, owner: OwnerId, eid: Eid) -> Result<(), TableError> {

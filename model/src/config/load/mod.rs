@@ -4,6 +4,8 @@
 //! line for the checks that compare one entry with another.
 
 mod border;
+mod gateway_services;
+mod hosts;
 mod instances;
 mod locators;
 mod map_server;

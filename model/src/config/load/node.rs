@@ -7,7 +7,8 @@ use std::path::PathBuf;
 use super::instances::Instances;
 use super::reader::{Claims, Field, Table};
 use super::{
-    Result, border, is_for_map_server, mapping_system, mappings, policy, segment, values, vrf,
+    Result, border, hosts, is_for_map_server, mapping_system, mappings, policy, segment, values,
+    vrf,
 };
 use crate::channel;
 use crate::config::{
@@ -22,6 +23,7 @@ pub const KEYS: &[&str] = &[
     "vrf",
     "segment",
     "port",
+    "host",
     "static",
     "policy",
     "state-file",
@@ -54,10 +56,13 @@ pub fn read(root: Field) -> Result<Config> {
     vrf::read(file, &mut instances, resolves)?;
     segment::read(file, &mut instances)?;
     border::read(file, &mut instances)?;
-    let ports = ports(file, &underlay, &instances)?;
+    let names = policy::Names::read(file)?;
+    let ports = ports(file, &underlay, &instances, &names)?;
+    let hosts = hosts::read(file, &ports, &instances)?;
     let (statics, static_tunnels) = mappings::statics(file, &underlay, &instances)?;
     let database = mappings::database(file, mapping.as_ref(), &instances)?;
-    let policy = file.optional("policy", |field| policy::read(field, &instances))?;
+    let policy = file.optional("policy", |field| policy::read(field, &instances, &names))?;
+    let (policy, rule_groups) = policy.unwrap_or_default();
     Ok(Config {
         state_file: file.optional("state-file", Field::path)?.unwrap_or(run_dir.join("state.json")),
         user: file.optional("user", values::name)?,
@@ -74,7 +79,10 @@ pub fn read(root: Field) -> Result<Config> {
         ports,
         statics,
         static_tunnels,
-        policy: policy.unwrap_or_default(),
+        policy,
+        rule_groups,
+        group_names: names.0,
+        hosts,
     })
 }
 
@@ -225,12 +233,17 @@ fn ring_size(field: Field) -> Result<u32> {
     Ok(size)
 }
 
-fn ports(file: Table, underlay: &Underlay, instances: &Instances) -> Result<Vec<Port>> {
+fn ports(
+    file: Table,
+    underlay: &Underlay,
+    instances: &Instances,
+    names: &policy::Names,
+) -> Result<Vec<Port>> {
     let mut pairs = Claims::default();
     let mut interfaces: HashSet<String> = underlay.interfaces.iter().cloned().collect();
     let mut ports = Vec::new();
     for entry in file.entries("port", Config::MAX_PORTS)? {
-        let keys = ["interface", "segment", "vlan", "sgt", "storm-limit", "max-hosts"];
+        let keys = ["interface", "segment", "vlan", "sgt", "storm-limit", "max-hosts", "trusted"];
         let table = entry.table("[[port]]", &keys)?;
         let field = table.require("interface", "\"eth1\"")?;
         let interface = values::interface(field)?;
@@ -256,9 +269,10 @@ fn ports(file: Table, underlay: &Underlay, instances: &Instances) -> Result<Vec<
             interface,
             segment: instances.segment_named(table.require("segment", "\"office\"")?)?,
             vlan,
-            sgt: table.optional("sgt", values::sgt)?.unwrap_or_default(),
+            sgt: table.optional("sgt", |field| names.group(field))?.unwrap_or_default(),
             storm_limit: table.number("storm-limit", 1..=u32::MAX, 10_000)?,
             max_hosts: table.number("max-hosts", 1..=MAX_HOSTS_ON_PORT, MAX_HOSTS_ON_PORT)?,
+            trusted: table.flag("trusted", false)?,
         });
     }
     Ok(ports)

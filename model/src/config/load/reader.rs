@@ -166,6 +166,17 @@ impl<'a> Field<'a> {
         Ok(items.iter().map(|value| Self { value, ..self }).collect())
     }
 
+    /// As [`Self::set`], where one item may also stand without the brackets.
+    pub fn one_or_more<T>(self, limit: usize, read: impl Fn(Self) -> Result<T>) -> Result<Vec<T>>
+    where
+        T: Clone + Eq + Hash + Display,
+    {
+        match self.value.get_ref().is_array() {
+            true => self.not_empty()?.set(limit, read),
+            false => read(self).map(|item| vec![item]),
+        }
+    }
+
     /// A list in which no item comes twice.
     pub fn set<T>(self, limit: usize, read: impl Fn(Self) -> Result<T>) -> Result<Vec<T>>
     where
@@ -282,7 +293,7 @@ impl<'a, T: Eq + Hash> Claims<'a, T> {
 
 /// The nearest of `known` to `word`, or all of them if none is near.
 pub fn suggest(word: &str, known: &[&str]) -> String {
-    const LISTED: usize = 20;
+    const LISTED: usize = 32;
     let word: String = word.to_lowercase().chars().take(64).collect();
     let scored = known.iter().map(|name| (strsim::jaro_winkler(&word, &name.to_lowercase()), name));
     match scored.max_by(|a, b| a.0.total_cmp(&b.0)) {

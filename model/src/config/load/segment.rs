@@ -7,7 +7,7 @@ use ipnet::IpNet;
 
 use super::instances::{Instances, Kind};
 use super::reader::{Claims, Field, Table};
-use super::{Result, locators, values};
+use super::{Result, gateway_services, locators, values};
 use crate::config::{ArpMode, Bridging, Config, Register, Routing, Segment};
 use crate::{MacAddr, is_unicast};
 
@@ -16,14 +16,17 @@ const ROUTING_KEYS: &[&str] = &[
     "gateway-mac",
     "register",
     "dhcp-servers",
+    "dhcp-vrf",
+    "dns-servers",
+    "dns-search",
     "router-advertisements",
     "handoff",
     "kernel-interface",
 ];
 const BRIDGING_KEYS: &[&str] = &["vni", "encap", "dont-learn", "control", "flood", "learn"];
+const GUARD_KEYS: &[&str] = &["guard", "source-guard", "loop-detection", "multicast-snooping"];
 const DEFAULT_GATEWAY_MAC: MacAddr = MacAddr([0, 0, 0x5e, 0, 1, 1]);
 const MAX_GATEWAYS: usize = 32;
-const MAX_DHCP_SERVERS: usize = 8;
 const MAX_FLOOD_PEERS: usize = 255;
 const ARP_MODES: &[(&str, ArpMode)] =
     &[("suppress", ArpMode::Suppress), ("proxy", ArpMode::Proxy), ("flood", ArpMode::Flood)];
@@ -51,13 +54,30 @@ struct Reader<'a, 'i> {
 
 impl<'a> Reader<'a, '_> {
     fn segment(&mut self, entry: Field<'a>) -> Result<Segment> {
-        let keys = [&["name", "gateways", "iid", "arp", "ageing"], ROUTING_KEYS, BRIDGING_KEYS];
+        let keys = [
+            &["name", "gateways", "iid", "arp", "ageing"],
+            ROUTING_KEYS,
+            BRIDGING_KEYS,
+            GUARD_KEYS,
+        ];
         let table = entry.table("[[segment]]", &keys.concat())?;
         let name = self.instances.segment_names.add(table.require("name", "\"office\"")?)?;
         let routing = self.routing(table)?;
         let bridging = self.bridging(table)?;
         let arp = arp_mode(table, routing.is_some(), bridging.is_some())?;
-        Ok(Segment { name, routing, bridging, arp, ageing: values::seconds(table, "ageing", 300)? })
+        // A segment that is only routed floods nothing, so it has no loop to find and nothing to prune.
+        let floods = bridging.is_some() || routing.is_none();
+        Ok(Segment {
+            name,
+            routing,
+            bridging,
+            arp,
+            ageing: values::seconds(table, "ageing", 300)?,
+            guard: table.flag("guard", false)?,
+            source_guard: table.flag("source-guard", false)?,
+            loop_detection: table.flag("loop-detection", true)? && floods,
+            multicast_snooping: table.flag("multicast-snooping", true)? && floods,
+        })
     }
 
     fn routing(&mut self, table: Table<'a>) -> Result<Option<Routing>> {
@@ -68,20 +88,13 @@ impl<'a> Reader<'a, '_> {
         let gateways = list.not_empty()?.list(MAX_GATEWAYS)?.into_iter();
         let gateways: Vec<_> =
             gateways.map(|field| self.gateway(field, vrf)).collect::<Result<_>>()?;
-        let dhcp_servers = table
-            .optional("dhcp-servers", |list| list.set(MAX_DHCP_SERVERS, values::unicast_v4))?;
-        let dhcp_servers = dhcp_servers.unwrap_or_default();
-        if !dhcp_servers.is_empty() {
-            if !gateways.iter().any(|gateway| gateway.addr().is_ipv4()) {
-                table.refuse_without(&["dhcp-servers"], "an IPv4 address in `gateways`")?;
-            }
-            if self.instances.vrfs[vrf].relay_address.is_none() {
-                let needed = "a `relay-address` on the [[vrf]], different on each node";
-                table.refuse_without(&["dhcp-servers"], needed)?;
-            }
-        }
+        let (dhcp_servers, dhcp6_servers, dhcp_vrf) =
+            gateway_services::dhcp(table, self.instances, vrf, &gateways)?;
         let gateway_mac = table.optional("gateway-mac", values::station_mac)?;
         let (handoff, kernel_interface) = self.handoff(table)?;
+        let router_advertisements = table.flag("router-advertisements", !handoff)?;
+        let advertises = router_advertisements && gateways.iter().any(|it| it.addr().is_ipv6());
+        let (dns_servers, dns_search) = gateway_services::dns(table, advertises)?;
         Ok(Some(Routing {
             handoff,
             kernel_interface,
@@ -90,7 +103,11 @@ impl<'a> Reader<'a, '_> {
             gateway_mac: gateway_mac.unwrap_or(DEFAULT_GATEWAY_MAC),
             register: table.choice("register", REGISTER_MODES)?,
             dhcp_servers,
-            router_advertisements: table.flag("router-advertisements", !handoff)?,
+            dhcp6_servers,
+            dhcp_vrf,
+            dns_servers,
+            dns_search,
+            router_advertisements,
         }))
     }
 
@@ -99,7 +116,9 @@ impl<'a> Reader<'a, '_> {
             table.refuse_without(&["kernel-interface"], "`handoff = true`")?;
             return Ok((false, None));
         }
-        if let Some(field) = ["iid", "register", "arp"].iter().find_map(|key| table.get(key)) {
+        if let Some(field) =
+            ["iid", "register", "arp", "source-guard"].iter().find_map(|key| table.get(key))
+        {
             let cause = format!("a handoff segment is a local link, and takes no `{}`", field.key);
             return Err(field.error(cause, format!("remove `{}`", field.key)));
         }
@@ -118,7 +137,7 @@ impl<'a> Reader<'a, '_> {
 
     fn gateway(&mut self, field: Field<'a>, vrf: usize) -> Result<IpNet> {
         let gateway = gateway_address(field)?;
-        if self.instances.vrfs[vrf].relay_address.map(IpAddr::V4) == Some(gateway.addr()) {
+        if self.instances.vrfs[vrf].relay_addresses().any(|relay| relay == gateway.addr()) {
             let cause = format!("{} is also the VRF's `relay-address`", gateway.addr());
             return Err(field.error(cause, "give `relay-address` an address of this node alone"));
         }

@@ -1,6 +1,6 @@
 //! The kinds of value that several sections use.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -68,14 +68,16 @@ pub fn unicast(field: Field) -> Result<IpAddr> {
     Ok(address)
 }
 
-pub fn unicast_v4(field: Field) -> Result<Ipv4Addr> {
-    match unicast(field)? {
-        IpAddr::V4(address) => Ok(address),
-        IpAddr::V6(address) => Err(field.error(
-            format!("{address} is an IPv6 address, and only DHCP for IPv4 is relayed"),
-            "give an IPv4 address",
-        )),
+/// The addresses of each IP version.
+pub fn by_version(addresses: Vec<IpAddr>) -> (Vec<Ipv4Addr>, Vec<Ipv6Addr>) {
+    let (mut v4, mut v6) = (Vec::new(), Vec::new());
+    for address in addresses {
+        match address {
+            IpAddr::V4(address) => v4.push(address),
+            IpAddr::V6(address) => v6.push(address),
+        }
     }
+    (v4, v6)
 }
 
 pub fn station_mac(field: Field) -> Result<MacAddr> {

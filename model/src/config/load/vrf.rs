@@ -57,11 +57,24 @@ fn vrf<'a>(entry: Field<'a>, instances: &mut Instances<'a>, resolves: bool) -> R
         table.refuse_without(&["petr"], instances.lacking_for_lisp())?;
     }
     let petr = table.optional("petr", |list| list.set(Config::MAX_RLOCS, values::unicast))?;
+    let relays = table.optional("relay-address", |field| {
+        match values::by_version(field.one_or_more(2, values::unicast)?) {
+            (v4, v6) if v4.len() < 2 && v6.len() < 2 => {
+                Ok((v4.first().copied(), v6.first().copied()))
+            }
+            _ => Err(field.error(
+                "`relay-address` has two addresses of one IP version",
+                "give one, or one IPv4 and one IPv6 address",
+            )),
+        }
+    })?;
+    let (relay_address, relay_address_v6) = relays.unwrap_or_default();
     Ok(Vrf {
         name,
         instance,
         petr: petr.unwrap_or_default(),
-        relay_address: table.optional("relay-address", values::unicast_v4)?,
+        relay_address,
+        relay_address_v6,
         locators: table
             .optional("locators", |list| locators::read(list, false))?
             .unwrap_or_default(),

@@ -9,6 +9,7 @@ use ahash::AHashSet;
 
 use super::Hosts;
 use crate::control::{Actions, frames};
+use crate::pipeline::Origin;
 use crate::tables::TableWriter;
 
 /// Sent one a tick.
@@ -35,7 +36,14 @@ impl Hosts {
             self.residents.iter_mut().filter(|(_, resident)| resident.until <= now)
         {
             let segment = topology.segment_of(&topology[resident.port]);
+            let pin = resident.address.and_then(|ip| topology.pins.get(&(segment.id, ip)));
             let probes = match resident.phase {
+                _ if pin == Some(&(resident.port, resident.mac)) => {
+                    tables.watch_host(table, address, false);
+                    (resident.phase, resident.until) =
+                        (Phase::Trusted, now + segment.config.ageing);
+                    continue;
+                }
                 Phase::Trusted => {
                     tables.watch_host(table, address, true);
                     (resident.phase, resident.until) =
@@ -51,7 +59,10 @@ impl Hosts {
                 Some(ip) => {
                     resident.phase = Phase::Probed(probes + 1);
                     if probed.insert((resident.port, ip)) {
-                        out.frames.push(frames::probe(segment, resident.port, resident.mac, ip));
+                        // The later ones also find a host that has changed its MAC.
+                        let request =
+                            frames::request(segment, ip, (probes == 0).then_some(resident.mac));
+                        out.frames.push((Origin::ToPort(resident.port), request));
                     }
                 }
                 None => gone.push((table, address)),

@@ -8,12 +8,15 @@ use xtr_model::channel::Event;
 
 use super::{Hosts, Key, Phase, Resident, Whereabouts};
 use crate::control::Actions;
-use crate::tables::{Address, Local, Port, PortId, TableError, TableWriter, Topology};
+use crate::tables::{Address, Local, Port, PortId, PortState, TableError, TableWriter, Topology};
 
 /// All that decides whether a port's hosts are entered, under what, and whether they are registered.
 fn terms<'t>(topology: &'t Topology, port: &Port) -> impl PartialEq + use<'t> {
     let segment = topology.segment_of(port);
-    let relay = port.vrf.and_then(|vrf| topology.vrf(vrf)?.config.relay_address);
+    let relay = port
+        .vrf
+        .and_then(|vrf| topology.vrf(vrf))
+        .map(|it| (it.config.relay_address, it.config.relay_address_v6));
     let of_segment = (segment.switches, segment.gateways(), segment.owns_subnets());
     (port.segment, port.vrf, port.max_hosts, relay, of_segment)
 }
@@ -38,7 +41,9 @@ impl Hosts {
     /// Follows the tables to their new topology. A host stays, with its timers, wherever its port
     /// still admits it; those of ports that have not changed are not looked at.
     pub fn migrate(&mut self, tables: &mut TableWriter, out: &mut Actions) {
-        let new = Self::new(tables.topology().clone());
+        let topology = tables.topology().clone();
+        self.shared.retain(|&segment| topology.segment(segment).is_some());
+        let new = Self { shared: self.shared.clone(), ..Self::new(topology) };
         let has_changed = |old: &&Port| {
             let port = new.topology.port(old.id);
             port.is_none_or(|port| terms(&new.topology, port) != terms(&self.topology, old))
@@ -104,10 +109,13 @@ impl Hosts {
             // There is nothing to probe it by.
             Address::Mac(_) => (None, Phase::Watched, now + segment.config.ageing),
         };
-        let is_possible = self.keys(&Whereabouts { port, mac, address }).contains(&Some(key));
+        let host = Whereabouts { port, mac, address };
+        let is_possible = self.keys(&host).contains(&Some(key))
+            && address.is_none_or(|address| self.may_have(port, mac, address))
+            && tables.port_state(port) != PortState::Blocked;
         if !is_possible || !mac.is_station() || tables.local(key.0, key.1) != Local::NONE {
             return Ok(());
         }
-        self.settle(key, Resident { port, mac, address, phase, until }, tables, out)
+        self.settle(key, Resident { phase, until, ..self.newcomer(host, now) }, tables, out)
     }
 }

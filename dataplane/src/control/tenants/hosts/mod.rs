@@ -1,7 +1,9 @@
 //! The hosts on this node's ports: their arrival and departure.
 
+mod addresses;
 mod ageing;
 mod away;
+mod leases;
 mod migrate;
 #[cfg(test)]
 mod tests;
@@ -11,18 +13,20 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use ahash::AHashMap;
+use ahash::{AHashMap, AHashSet};
 use tracing::{debug, warn};
 use xtr_model::channel::{Event, HostPlace};
 use xtr_model::{Eid, MacAddr};
+use xtr_wire::peer::Evidence;
 
+pub use addresses::Holder;
 pub use ageing::{Phase, trusted_for};
+pub use leases::{Lease, Leases, OnSegment};
 
 use crate::control::Actions;
 use crate::pipeline::RateLimit;
 use crate::tables::{
-    Address, InterfaceId, Local, MAX_HOSTS, OwnerId, PortId, TableError, TableId, TableWriter,
-    Topology,
+    Address, Local, MAX_HOSTS, OwnerId, Port, PortId, TableError, TableId, TableWriter, Topology,
 };
 
 /// The last entries of the table, of which each port has an equal share that no other can take.
@@ -47,6 +51,12 @@ pub struct Resident {
     address: Option<IpAddr>,
     pub phase: Phase,
     until: Duration,
+    /// What its own frames have shown.
+    evidence: Evidence,
+    is_router: bool,
+    /// When this MAC got the address, and when it was last known to have it.
+    pub since: Duration,
+    heard: Duration,
 }
 
 impl Resident {
@@ -63,6 +73,9 @@ pub struct Hosts {
     per_port: AHashMap<PortId, u32>,
     /// Each with the owner that says so.
     away: AHashMap<Key, OwnerId>,
+    pub leases: Leases,
+    /// The segments that have a subnet in common with another node.
+    shared: AHashSet<TableId>,
     complaint_limit: RateLimit,
     /// Rises when a host comes, goes or moves.
     pub changes: u64,
@@ -76,40 +89,80 @@ impl Hosts {
             by_station: BTreeSet::new(),
             per_port: AHashMap::new(),
             away: AHashMap::new(),
+            leases: Leases::default(),
+            shared: AHashSet::new(),
             complaint_limit: RateLimit::default(),
             changes: 0,
         }
     }
 
-    pub fn seen(
+    /// Enters the sender of a switched frame. One that has changed its port takes its addresses along.
+    pub fn see_station(
         &mut self,
         port: PortId,
         mac: MacAddr,
-        address: Option<IpAddr>,
         now: Duration,
         tables: &mut TableWriter,
         out: &mut Actions,
     ) {
-        let segment = self.topology.segment_of(&self.topology[port]);
-        let until = now + trusted_for(segment.config.ageing);
-        let keys = self.keys(&Whereabouts { port, mac, address });
-        let mut keys: Vec<_> = keys.into_iter().flatten().map(|key| (key, address)).collect();
-        let station = self.residents.get(&(segment.id, Address::Mac(mac)));
-        if station.is_some_and(|station| station.port != port) {
-            // A station takes its addresses to its new port, also if its first frame shows none.
-            let its_own = self.keys_of_station(segment.id, mac).into_iter();
-            keys.extend(its_own.map(|key| (key, self.residents[&key].address)));
+        let newcomer = self.newcomer(Whereabouts { port, mac, address: None }, now);
+        let key = (self.topology[port].segment, Address::Mac(mac));
+        let has_moved = self.residents.get(&key).is_some_and(|station| station.port != port);
+        let mut its_own = if has_moved { self.keys_of_station(key.0, mac) } else { Vec::new() };
+        its_own.retain(|&its| its != key);
+        self.settle_or_complain(key, newcomer, now, tables, out);
+        for key in its_own {
+            let Resident { address, evidence, is_router, since, .. } = self.residents[&key];
+            let moved = Resident { address, evidence, is_router, since, ..newcomer };
+            self.settle_or_complain(key, moved, now, tables, out);
         }
-        for (key, address) in keys {
-            let resident = Resident { port, mac, address, phase: Phase::Trusted, until };
-            if let Err(error) = self.settle(key, resident, tables, out)
-                && self.complaint_limit.allows(1, now)
-            {
-                let topology = &self.topology;
-                let interface = &topology[topology[port].interface].name;
-                warn!("{mac} on {interface} was not learned: {error}");
-            }
+    }
+
+    pub fn station(&self, segment: TableId, mac: MacAddr) -> Option<&Resident> {
+        self.residents.get(&(segment, Address::Mac(mac)))
+    }
+
+    fn newcomer(&self, Whereabouts { port, mac, address }: Whereabouts, now: Duration) -> Resident {
+        let until = now + trusted_for(self.topology.segment_of(&self.topology[port]).config.ageing);
+        let (phase, evidence) = (Phase::Trusted, Evidence::Data);
+        Resident {
+            port,
+            mac,
+            address,
+            phase,
+            until,
+            evidence,
+            is_router: false,
+            since: now,
+            heard: now,
         }
+    }
+
+    fn settle_or_complain(
+        &mut self,
+        key: Key,
+        new: Resident,
+        now: Duration,
+        tables: &mut TableWriter,
+        out: &mut Actions,
+    ) {
+        if let Err(error) = self.settle(key, new, tables, out)
+            && self.complaint_limit.allows(1, now)
+        {
+            let topology = &self.topology;
+            let interface = &topology[topology[new.port].interface].name;
+            warn!("{} on {interface} was not learned: {error}", new.mac);
+        }
+    }
+
+    /// Writes a MAC's entries again, with its present group.
+    pub fn regroup(&mut self, mac: MacAddr, tables: &mut TableWriter) -> Result<(), TableError> {
+        for key in self.topology.segments.iter().flat_map(|it| self.keys_of_station(it.id, mac)) {
+            let Resident { port, is_router, phase, .. } = self.residents[&key];
+            tables.set_host(key.0, key.1, port, mac, is_router)?;
+            tables.watch_host(key.0, key.1, phase != Phase::Trusted);
+        }
+        Ok(())
     }
 
     /// What a sender is entered as, where its segment has such entries: a station, a binding and
@@ -151,11 +204,13 @@ impl Hosts {
         out: &mut Actions,
     ) -> Result<(), TableError> {
         let old = self.residents.get(&key).copied();
-        if old.is_none_or(|old| (old.port, old.mac) != (new.port, new.mac)) {
+        if old.is_none_or(|old| {
+            (old.port, old.mac, old.is_router) != (new.port, new.mac, new.is_router)
+        }) {
             if old.is_none_or(|old| old.port != new.port) {
                 self.check_room(new.port)?;
             }
-            tables.set_host(table, address, new.port, new.mac)?;
+            tables.set_host(table, address, new.port, new.mac, new.is_router)?;
             self.away.remove(&key);
             old.inspect(|old| self.uncount(key, old));
             *self.per_port.entry(new.port).or_default() += 1;
@@ -166,6 +221,11 @@ impl Hosts {
                 debug!(?address, mac = %new.mac, "a host has appeared");
             }
             out.events.extend(self.announcement(key, &new).skip(usize::from(!is_new)));
+            if let (false, true, Some((eid, Some(_)))) =
+                (new.is_router, old.is_some_and(|it| it.is_router), self.registration(key, &new))
+            {
+                out.events.push(Event::Router { eid, router: false });
+            }
         }
         tables.watch_host(table, address, new.phase != Phase::Trusted);
         new.address = new.address.or(old.and_then(|old| old.address));
@@ -206,13 +266,18 @@ impl Hosts {
         let topology = &self.topology;
         let segment = topology.segment_of(&topology[resident.port]);
         let is_binding = table == segment.id && matches!(address, Address::Ip(_));
-        let eid = topology
-            .eid(table, address)
-            .filter(|_| table == segment.id || !segment.owns_subnets())?;
+        let eid = topology.eid(table, address).filter(|_| self.registers(segment.id, table))?;
         Some((eid, is_binding.then_some(resident.mac)))
     }
 
-    /// `eid-up` and `host-at`, if it is registered.
+    /// Whether a segment's entries in this table are registered each.
+    pub fn registers(&self, segment: TableId, table: TableId) -> bool {
+        table == segment
+            || self.shared.contains(&segment)
+            || self.topology.segment(segment).is_some_and(|segment| !segment.owns_subnets())
+    }
+
+    /// `eid-up`, `host-at` and perhaps `router`, if it is registered.
     pub fn announcement(
         &self,
         key: Key,
@@ -222,20 +287,22 @@ impl Hosts {
         let events = self.registration(key, resident).map(|(eid, mac)| {
             let interface = topology[port.interface].name.clone();
             let place = HostPlace { eid, mac: resident.mac, interface, vlan: port.vlan };
-            [Event::EidUp { eid, mac }, Event::HostAt(place)]
+            let router = (resident.is_router && mac.is_some())
+                .then_some(Event::Router { eid, router: true });
+            [Event::EidUp { eid, mac }, Event::HostAt(place)].into_iter().chain(router)
         });
         events.into_iter().flatten()
     }
 
-    /// Returns the hosts that were on it.
-    pub fn lose_interface(
+    /// Returns the hosts that were withdrawn.
+    pub fn withdraw_where(
         &mut self,
-        interface: InterfaceId,
+        is_lost: impl Fn(&Port, &Resident) -> bool,
         tables: &mut TableWriter,
         out: &mut Actions,
     ) -> Vec<Whereabouts> {
         let (keys, lost): (Vec<Key>, _) = (self.residents.iter())
-            .filter(|(_, resident)| self.topology[resident.port].interface == interface)
+            .filter(|(_, resident)| is_lost(&self.topology[resident.port], resident))
             .map(|(&key, resident)| (key, resident.whereabouts()))
             .unzip();
         keys.into_iter().for_each(|key| self.withdraw(key, tables, out));

@@ -26,14 +26,13 @@ impl Scene {
 
     fn see(&mut self, port: u16, station: u64, address: Option<[u8; 4]>) {
         let (mac, address) = (MacAddr::from_bits(station << 8 | 2), address.map(IpAddr::from));
-        self.hosts.seen(
-            PortId(port),
-            mac,
-            address,
-            Duration::ZERO,
-            &mut self.tables,
-            &mut self.out,
-        );
+        let (port, now) = (PortId(port), Duration::ZERO);
+        self.hosts.see_station(port, mac, now, &mut self.tables, &mut self.out);
+        if let Some(address) = address {
+            let holder =
+                Holder { port, mac, evidence: Evidence::Data, is_router: false, since: now };
+            self.hosts.enter(address, holder, now, &mut self.tables, &mut self.out);
+        }
     }
 
     fn per_port(&self) -> Vec<u32> {

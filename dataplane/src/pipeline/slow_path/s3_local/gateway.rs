@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use xtr_wire::icmp::{self, IcmpError, IcmpHeader};
 use xtr_wire::ip::{IpHeader, checksums_hold, protocol};
-use xtr_wire::{Header, checksum, dhcp};
+use xtr_wire::{Header, checksum, dhcp, dhcp6, ndp};
 
 use crate::pipeline::slow_path::context::Via;
 use crate::pipeline::slow_path::s6_output::icmp::{refuse, send_back};
@@ -34,6 +34,12 @@ pub fn answer<Ip: Routable>(
         // This is how a traceroute to the gateway learns that it has arrived.
         return refuse::<Ip>(path, packet, context, IcmpError::PortUnreachable);
     }
+    if transport.protocol != icmp::protocol_of::<Ip>() && transport.fragment.is_none() {
+        let is_tcp = Ip::IS_V6 && transport.protocol == protocol::TCP;
+        let error =
+            if is_tcp { IcmpError::PortUnreachable } else { IcmpError::ProtocolUnreachable };
+        return refuse::<Ip>(path, packet, context, error);
+    }
     let message = transport.whole(bytes, icmp::protocol_of::<Ip>()).unwrap_or_default();
     let reply = IcmpHeader::split(message).and_then(|(request, _)| request.echo_reply::<Ip>());
     let reply = reply.ok_or(DropReason::Unsupported)?;
@@ -43,24 +49,34 @@ pub fn answer<Ip: Routable>(
     path.charge_answer(context)?;
     path.counters.answered.add(1);
     let body = transport.offset + IcmpHeader::LEN..bytes.len();
-    let verdict = send_back(path, packet, context, (reply, body), (ip.destination(), &ip));
+    // A group is no source.
+    let is_to_group = Into::<IpAddr>::into(ip.destination()).is_multicast();
+    let link_local =
+        context.port().filter(|_| is_to_group).map(|port| ndp::link_local(port.own_mac));
+    let source = link_local.and_then(|it| Ip::address(it.into())).unwrap_or(ip.destination());
+    let verdict = send_back(path, packet, context, (reply, body), (source, &ip));
     path.blame(Cause::Local);
     verdict
 }
 
+pub fn is_ping<Ip: IpHeader>(ip: &Ip, packet: &[u8]) -> bool {
+    let message = ip.transport(packet).whole(packet, icmp::protocol_of::<Ip>());
+    message.and_then(IcmpHeader::split).is_some_and(|(it, _)| it.echo_reply::<Ip>().is_some())
+}
+
 pub fn is_for_dhcp_server<Ip: IpHeader>(ip: &Ip, packet: &[u8]) -> bool {
-    let transport = ip.transport(packet);
-    !Ip::IS_V6
-        && transport.whole(packet, protocol::UDP).is_some()
-        && transport.ports(packet).is_some_and(|ports| ports as u16 == dhcp::SERVER_PORT)
+    let (transport, port) =
+        (ip.transport(packet), if Ip::IS_V6 { dhcp6::SERVER_PORT } else { dhcp::SERVER_PORT });
+    transport.whole(packet, protocol::UDP).is_some()
+        && transport.ports(packet).is_some_and(|ports| ports as u16 == port)
         && checksums_hold(ip, packet)
 }
 
-/// Where the relay should take a message to this address from: a server, or a client renewing.
+/// Where the relay should take a message to this address from: a client renewing, or a server.
 fn dhcp_origin(topology: &Topology, context: &PacketContext<'_>, to: IpAddr) -> Option<Origin> {
-    if topology.vrf(context.table)?.config.relay_address.is_some_and(|relay| to == relay) {
+    if !topology.segments_in(context.table).any(|segment| segment.is_gateway(to)) {
         return Some(Origin::Vrf(context.table));
     }
-    let port = context.port().filter(|port| topology.segment_of(port).relays_dhcp())?;
+    let port = context.port().filter(|port| topology.segment_of(port).relays_dhcp(to.is_ipv6()))?;
     Some(Origin::Port(port.id))
 }

@@ -2,6 +2,7 @@
 //! broadcasts, IGMP and MLD reports, and an outside router's routing protocols.
 
 mod gateway;
+mod multicast;
 mod neighbor;
 mod neighbor_message;
 mod peer_neighbor;
@@ -10,13 +11,14 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use xtr_wire::ethernet::EthernetHeader;
 use xtr_wire::ip::{IpHeader, is_link_scoped};
-use xtr_wire::membership::{self, is_routed_group};
+use xtr_wire::membership::is_routed_group;
+use xtr_wire::{dhcp6, ndp};
 
 pub use self::gateway::answer as answer_for_gateway;
 pub use self::neighbor_message::NeighborMessage;
 use super::context::Via;
 use super::{PacketContext, Result, SlowPath};
-use crate::pipeline::{Origin, Packet, Punt, Routable, Verdict};
+use crate::pipeline::{Origin, Packet, Routable, Verdict};
 use crate::tables::{Port, Segment};
 
 /// `None` for a packet that goes on to be looked up.
@@ -26,6 +28,11 @@ pub fn intercept<Ip: Routable>(
     context: &PacketContext<'_>,
 ) -> Result<Option<Verdict>> {
     let topology = path.view.topology;
+    if context.ethernet.is_some_and(|ethernet| ethernet.destination.is_group())
+        && let Some(verdict) = multicast::listen::<Ip>(path, packet, context)
+    {
+        return Ok(Some(verdict));
+    }
     match context.via {
         Via::Port(port) => match NeighborMessage::parse(packet.bytes()) {
             Some(message) => neighbor::handle(path, packet, context, port, &message),
@@ -57,16 +64,6 @@ fn intercept_ip<Ip: Routable>(
     if is_dhcp_broadcast(segment, ethernet, &ip, bytes) {
         return to_control_thread(path, packet, context, Origin::Port(port.id)).map(Some);
     }
-    if ethernet.destination.is_group() && !segment.switches && topology.routes_multicast(vrf) {
-        let is_report = membership::read_report(&ip, bytes, |interest| {
-            if is_routed_group(interest.group) {
-                path.punt(Punt::Interest { port: port.id, interest });
-            }
-        });
-        if is_report {
-            return Ok(Some(Verdict::Consumed));
-        }
-    }
     // Such as BGP or OSPF, for a routing daemon on this machine.
     if segment.kernel_interface().is_some()
         && segment.is_on_link(source)
@@ -76,13 +73,21 @@ fn intercept_ip<Ip: Routable>(
         return to_control_thread(path, packet, context, Origin::Port(port.id)).map(Some);
     }
     // A link-local source is not routed, so the lookup would never find the gateway for it.
-    if ethernet.destination == port.own_mac
-        && is_link_scoped(source)
-        && segment.is_gateway(destination)
+    let is_from_link = ethernet.destination == port.own_mac && is_link_scoped(source);
+    if is_from_link && segment.is_gateway(destination)
+        || !segment.switches
+            && is_group_of_gateway(segment, destination)
+            && gateway::is_ping(&ip, bytes)
+            && segment.is_on_link(source)
+            && !source.is_unspecified()
     {
         return gateway::answer::<Ip>(path, packet, &context.routed_in(vrf)?).map(Some);
     }
     Ok(None)
+}
+
+fn is_group_of_gateway(segment: &Segment, address: IpAddr) -> bool {
+    segment.has_ipv6_gateway() && (address == ndp::ALL_NODES || address == ndp::ALL_ROUTERS)
 }
 
 pub fn is_dhcp_broadcast(
@@ -91,9 +96,10 @@ pub fn is_dhcp_broadcast(
     ip: &impl IpHeader,
     packet: &[u8],
 ) -> bool {
+    let to: IpAddr = ip.destination().into();
     ethernet.destination.is_group()
-        && Into::<IpAddr>::into(ip.destination()) == Ipv4Addr::BROADCAST
-        && segment.relays_dhcp()
+        && (to == Ipv4Addr::BROADCAST || to == dhcp6::ALL_AGENTS)
+        && segment.relays_dhcp(to.is_ipv6())
         && gateway::is_for_dhcp_server(ip, packet)
 }
 

@@ -77,7 +77,7 @@ fn unknown_unicast<'a>(
     Ok(hold.map(Destination::Hold))
 }
 
-/// Also asks again for a cached binding that a frame from the fabric contradicts.
+/// Also checks a binding that a frame from the fabric contradicts.
 fn flood<'a>(
     path: &mut SlowPath<'a>,
     packet: &Packet<'_>,
@@ -86,11 +86,16 @@ fn flood<'a>(
     if context.is_from_tunnel()
         && let Some(NeighborMessage { claim, mac, .. }) =
             NeighborMessage::parse(context.bytes(packet))
-        && let Some(&NextHopGroup::Binding(cached)) =
-            path.view.next_hops(path.view.entry(context.table, claim).route)
-        && cached != mac
     {
-        path.punt(Punt::Miss { table: context.table, address: claim.into(), source: None });
+        let (table, entry) = (context.table, path.view.entry(context.table, claim));
+        if path.view.host(entry.local).is_some_and(|host| host.mac() != mac) {
+            path.punt(Punt::Recheck { segment: table, address: claim });
+        } else if let Some(&NextHopGroup::Binding { mac: cached, .. }) =
+            path.view.next_hops(entry.route)
+            && cached != mac
+        {
+            path.punt(Punt::Miss { table, address: claim.into(), source: None });
+        }
     }
     Destination::Flood
 }

@@ -9,7 +9,8 @@ use std::net::IpAddr;
 
 use xtr_model::{MacAddr, Sgt};
 use xtr_wire::ethernet::ether_type;
-use xtr_wire::ip::{is_routable, protocol};
+use xtr_wire::icmp::IcmpError;
+use xtr_wire::ip::{is_link_scoped, is_routable, protocol};
 
 pub use self::routed::seek_host;
 use super::context::Via;
@@ -21,7 +22,8 @@ use crate::tables::{Cause, Host, Needs, Port, Tunnel, Way};
 /// Where a packet is to go.
 pub enum Destination<'a> {
     /// A local host or station, or an outside router.
-    Host { port: &'a Port, mac: MacAddr, group: Sgt },
+    /// If it `is_regrouped`, another node's word that policy has been applied does not count.
+    Host { port: &'a Port, mac: MacAddr, group: Sgt, is_regrouped: bool },
     /// With a `carrier`, the tunnel's packets go through that one.
     Tunnel { tunnel: &'a Tunnel, carrier: Option<&'a Tunnel>, flow_hash: u32 },
     /// Each other port of the segment, and each peer on its list.
@@ -32,8 +34,8 @@ pub enum Destination<'a> {
     Gateway,
     /// It is a tunnel packet whose carrier ends here.
     Decapsulate,
-    /// Its sender is told so by ICMP.
-    Unreachable,
+    /// It is dropped, and its sender is told why.
+    Unreachable(IcmpError, DropReason),
     /// It is not known yet.
     Hold(Verdict),
 }
@@ -77,7 +79,10 @@ fn from_port<'a, Ip: Routable>(
         let (source, destination): (IpAddr, IpAddr) = (ip.source().into(), ip.destination().into());
         let is_admitted =
             if port.is_handoff { is_routable(source) } else { segment.admits(source) };
-        if is_for_gateway && !is_admitted {
+        if is_for_gateway && Ip::IS_V6 && is_link_scoped(source) && is_routable(destination) {
+            *context = context.routed_in(vrf)?;
+            return Ok(Destination::Unreachable(IcmpError::BeyondScope, DropReason::SpoofedSource));
+        } else if is_for_gateway && !is_admitted {
             return Err(DropReason::SpoofedSource);
         }
         let is_unbridged = !is_for_gateway && !segment.switches;
@@ -125,9 +130,18 @@ fn to_host<'a>(
     by_rule: Option<Sgt>,
 ) -> Result<Destination<'a>> {
     let (port, mac) = (path.port(host.port())?, host.mac());
-    let group = by_rule.unwrap_or_else(|| path.view.topology.group_of(port, mac, address));
+    let (group, is_regrouped) =
+        by_rule.map_or_else(|| path.view.group_of(port, mac, address), |it| (it, false));
     path.note(Decision::Host { port: port.id, mac, sgt: group });
-    Ok(Destination::Host { port, mac, group })
+    Ok(Destination::Host { port, mac, group, is_regrouped })
+}
+
+/// A packet that has waited in vain for its host is refused (RFC 1812 section 5.2.7.1).
+fn held<'a>(hold: Result<Verdict>) -> Destination<'a> {
+    hold.map_or_else(
+        |reason| Destination::Unreachable(IcmpError::HostUnreachable, reason),
+        Destination::Hold,
+    )
 }
 
 /// Names the need of its port or instance, if any, for which the fast path left this packet.

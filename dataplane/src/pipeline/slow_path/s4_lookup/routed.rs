@@ -3,15 +3,17 @@
 use std::net::IpAddr;
 
 use xtr_model::{NegativeAction, Rloc};
+use xtr_wire::icmp::IcmpError;
 use xtr_wire::ip::is_routable;
 use xtr_wire::tunnel::GroupTag;
 
-use super::{Destination, blame_needs, multicast, to_host, transit};
+use super::{Destination, blame_needs, held, multicast, to_host, transit};
 use crate::pipeline::observe::Decision;
 use crate::pipeline::slow_path::{PacketContext, Result, SlowPath};
 use crate::pipeline::{DropReason, HoldTime, Packet, Punt, Routable, Verdict, encap};
 use crate::tables::{
-    Address, Cause, Entry, Local, NextHopGroup, Port, Route, Segment, TableId, Tunnel, Way,
+    Address, Cause, Entry, Local, NextHopGroup, Port, Route, Segment, SegmentFlag, TableId, Tunnel,
+    Way,
 };
 
 /// What the choice of a route depends on.
@@ -172,13 +174,15 @@ fn without_tunnel<'a>(
             path.punt(miss);
             hold.ok_or(DropReason::NoMapping)
         }
-        None => Err(DropReason::NoMapping),
+        None => Ok(Destination::Unreachable(IcmpError::Unreachable, DropReason::NoMapping)),
         Some(&NextHopGroup::Connected(segment)) => {
             let segment = topology.segment(segment).filter(|segment| segment.admits(destination));
             let segment = segment.ok_or(DropReason::Unroutable)?;
-            seek_host(path, (segment, vrf), destination, Some(source)).map(Destination::Hold)
+            Ok(held(seek_host(path, (segment, vrf), destination, Some(source))))
         }
-        Some(NextHopGroup::Negative(NegativeAction::Drop)) => Ok(Destination::Unreachable),
+        Some(NextHopGroup::Negative(NegativeAction::Drop)) => {
+            Ok(Destination::Unreachable(IcmpError::Unreachable, DropReason::NegativeMapping))
+        }
         Some(NextHopGroup::Negative(action)) => {
             if *action == NegativeAction::SendMapRequest {
                 path.punt(miss);
@@ -197,7 +201,9 @@ pub fn seek_host(
     address: IpAddr,
     source: Option<IpAddr>,
 ) -> Result<Verdict> {
-    if path.view.topology.asks_owners(vrf) && !segment.owns_subnets() {
+    let may_be_remote =
+        !segment.owns_subnets() || path.view.has_flag(segment.id, SegmentFlag::Shared);
+    if path.view.topology.asks_owners(vrf) && may_be_remote {
         path.punt(Punt::Miss { table: vrf, address: address.into(), source });
     }
     await_host(path, segment, address)

@@ -6,12 +6,12 @@ use xtr_model::NegativeAction::{NativeForward, NoAction};
 use xtr_model::{MacAddr, Rloc};
 
 use super::routed::{self, Flow};
-use super::{Destination, to_host};
+use super::{Destination, held, to_host};
 use crate::pipeline::observe::Decision;
 use crate::pipeline::slow_path::context::OuterHeaders;
 use crate::pipeline::slow_path::{PacketContext, Result, SlowPath};
 use crate::pipeline::{DropReason, Punt};
-use crate::tables::{Cause, Entry, Local, NextHopGroup, Route, TableId, Vrf};
+use crate::tables::{Cause, Entry, Local, NextHopGroup, Route, SegmentFlag, TableId, Vrf};
 
 /// For a packet from the fabric that is for no local host.
 pub fn from_tunnel<'a>(
@@ -36,8 +36,16 @@ pub fn from_tunnel<'a>(
         return routed::by_mapping(path, context, flow, route);
     }
     let segment = topology.segments_in(flow.vrf).find(|segment| segment.admits(destination));
-    routed::await_host(path, segment.ok_or(DropReason::NotLocal)?, destination)
-        .map(Destination::Hold)
+    let segment = segment.ok_or(DropReason::NotLocal)?;
+    // The sender may hold the mapping of a whole subnet that another node has too.
+    if segment.owns_subnets()
+        && path.view.has_flag(segment.id, SegmentFlag::Shared)
+        && !path.view.next_hops(found.route).is_some_and(|it| it.leads_to(outer.source))
+    {
+        path.blame(Cause::Moved);
+        return routed::by_mapping(path, context, flow, found.route);
+    }
+    Ok(held(routed::await_host(path, segment, destination)))
 }
 
 /// An RTR's work: on to the next hop of a path, by way of its service if it has one.
@@ -102,7 +110,7 @@ pub fn to_outside_router<'a>(
     path.note(Decision::Outside(chosen.map_or(routers[0], |(router, _)| router)));
     let Some((router, host)) = chosen else {
         let segment = topology.handoff_to(vrf, routers[0]).ok_or(DropReason::Unroutable)?;
-        return routed::await_host(path, segment, routers[0]).map(Destination::Hold);
+        return Ok(held(routed::await_host(path, segment, routers[0])));
     };
     let by_rule = topology.groups.find(topology.iids_of(vrf), None, Some(destination));
     to_host(path, host, Some(router), by_rule)

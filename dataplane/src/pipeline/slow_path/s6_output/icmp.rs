@@ -3,10 +3,10 @@
 use std::net::IpAddr;
 use std::ops::Range;
 
-use xtr_wire::Header;
 use xtr_wire::ethernet::{EthernetHeader, VlanTag};
 use xtr_wire::icmp::{self, IcmpError, IcmpHeader};
 use xtr_wire::ip::{DEFAULT_TTL, IpHeader, is_link_scoped, is_routable};
+use xtr_wire::{Header, ndp};
 use zerocopy::IntoBytes;
 
 use crate::pipeline::observe::Decision;
@@ -28,20 +28,34 @@ pub fn refuse<Ip: Routable>(
     let reason = match error {
         IcmpError::TimeExceeded => DropReason::TtlExpired,
         IcmpError::TooBig { .. } => DropReason::TooBig,
-        IcmpError::Unreachable => DropReason::NegativeMapping,
-        IcmpError::PortUnreachable => DropReason::Unsupported,
+        _ => DropReason::Unsupported,
     };
+    refuse_as::<Ip>(path, packet, context, error, reason)
+}
+
+/// The same, where the error does not tell what the drop is counted as.
+pub fn refuse_as<Ip: Routable>(
+    path: &mut SlowPath<'_>,
+    packet: &mut Packet<'_>,
+    context: &PacketContext<'_>,
+    error: IcmpError,
+    reason: DropReason,
+) -> Result<Verdict> {
     let topology = path.view.topology;
     let (&ip, bytes) = Ip::parse(context.bytes(packet)).ok_or(reason)?;
     let source = match error {
-        IcmpError::PortUnreachable => Some(ip.destination()),
+        IcmpError::PortUnreachable | IcmpError::ProtocolUnreachable => Some(ip.destination()),
+        IcmpError::BeyondScope => {
+            context.port().and_then(|it| Ip::address(ndp::link_local(it.own_mac).into()))
+        }
         _ => error_source(topology, context, ip.source().into(), ip.destination().into())
             .and_then(Ip::address),
     };
     // A bridge also carries what never leaves the link.
     let is_bridged = topology.segment(context.table).is_some();
+    let is_on_link = is_bridged || error == IcmpError::BeyondScope;
     let is_host = |address: IpAddr| {
-        is_routable(address) || is_bridged && is_link_scoped(address) && !address.is_unspecified()
+        is_routable(address) || is_on_link && is_link_scoped(address) && !address.is_unspecified()
     };
     let is_due = !matches!(context.via, Via::Own)
         && is_host(ip.source().into())
@@ -89,6 +103,8 @@ pub fn send_back<Ip: Routable>(
         return slow_path::forward(path, packet);
     };
     let EthernetHeader { source: destination, destination: source, .. } = ethernet;
+    let is_routed = path.view.topology.vrf(context.table).is_some();
+    let source = if is_routed && source.is_group() { port.own_mac } else { source };
     packet.prepend(&tags[..tags_len]);
     packet.prepend(EthernetHeader { source, destination, ..ethernet }.as_bytes());
     encap::send_frame(path.view.topology, packet, port)
@@ -111,7 +127,13 @@ fn error_source(
     let serving = segments().find_map(|segment| segment.gateway_for(destination));
     let any = || segments().find_map(|segment| segment.gateway_towards(destination));
     // An RTR may have no segment.
-    let relay = || topology.vrf(context.table)?.config.relay_address.map(IpAddr::V4);
+    let relay = || {
+        topology
+            .vrf(context.table)?
+            .config
+            .relay_addresses()
+            .find(|it| it.is_ipv4() == sender.is_ipv4())
+    };
     serving.map(|gateway| gateway.addr()).or_else(any).or_else(relay)
 }
 

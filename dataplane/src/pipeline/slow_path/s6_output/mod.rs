@@ -5,8 +5,6 @@ mod carrier;
 pub mod icmp;
 mod routed;
 
-use xtr_wire::icmp::IcmpError;
-
 use super::s4_lookup::Destination;
 use super::{PacketContext, Result, SlowPath, s3_local};
 use crate::pipeline::{Packet, Routable, Verdict};
@@ -38,8 +36,8 @@ pub fn send<Ip: Routable>(
         Destination::Multicast => routed::to_receivers::<Ip>(path, packet, context),
         Destination::Gateway => s3_local::answer_for_gateway::<Ip>(path, packet, context),
         Destination::Decapsulate => carrier::decapsulate::<Ip>(path, packet, context),
-        Destination::Unreachable => {
-            icmp::refuse::<Ip>(path, packet, context, IcmpError::Unreachable)
+        Destination::Unreachable(error, reason) => {
+            icmp::refuse_as::<Ip>(path, packet, context, error, reason)
         }
         Destination::Hold(verdict) => Ok(verdict),
     }
