@@ -3,6 +3,7 @@
 
 mod support;
 
+mod access;
 mod border;
 mod forwarding;
 mod interop;
