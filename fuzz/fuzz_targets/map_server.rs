@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 
 use libfuzzer_sys::arbitrary::{Result, Unstructured};
 use libfuzzer_sys::fuzz_target;
+use xtr_lisp::*;
 use xtr_map_server::{Server, StreamOutput};
 use xtr_model::config::MapServerConfig;
-use xtr_lisp::*;
 use xtr_model::{Eid, Hop, Iid, Locator};
 use xtr_wire::control::reliable::{Body, Deframer, Frame};
 use xtr_wire::control::security::{OneTimeKey, SharedKey, protect_request};

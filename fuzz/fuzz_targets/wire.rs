@@ -13,10 +13,10 @@ use xtr_wire::dhcp::{RelayInformation, relay_reply, relay_request};
 use xtr_wire::hints::Hints;
 use xtr_wire::icmp::TooBigReport;
 use xtr_wire::ip::{self, IpHeader, Ipv4Header, Ipv6Header};
-use xtr_wire::membership::read_report;
+use xtr_wire::membership::{Query, read_report};
 use xtr_wire::ndp::Discovery;
 use xtr_wire::tunnel::{Family, TunnelHeader};
-use xtr_wire::{checksum, ethernet, icmp, tcp};
+use xtr_wire::{checksum, dhcp6, ethernet, icmp, peer, tcp};
 
 fuzz_target!(|input: &[u8]| {
     let [parser, number, bytes @ ..] = input else { return };
@@ -79,6 +79,12 @@ fn security(bytes: &[u8]) {
 fn link(bytes: &[u8]) {
     assert!(ethernet::innermost(bytes).is_none_or(|(_, start)| start <= bytes.len()));
     Arp::parse(bytes);
+    if let Some(message) = peer::Message::parse(bytes) {
+        assert_eq!(peer::Message::parse(&message.frame(Default::default())), Some(message));
+    }
+    if let Some(probe) = peer::LoopProbe::parse(bytes) {
+        assert_eq!(peer::LoopProbe::parse(&probe.frame(Default::default())), Some(probe));
+    }
     if let Some(hints) = bytes.first_chunk().map(Hints::parse) {
         assert_eq!(Hints::parse(&hints.bits(false)), hints);
     }
@@ -91,11 +97,14 @@ fn link(bytes: &[u8]) {
 
 /// The names and the cookie, between the addresses and the options, are filled in.
 fn dhcp(bytes: &[u8]) {
+    let inner = dhcp6::RelayReply::parse(bytes).map_or(bytes, |reply| reply.message);
+    assert!(dhcp6::leases(inner).count() <= inner.len() / 28);
     let Some((head, options)) = bytes.split_at_checked(34) else { return };
     let message = [head, &[0; 202], &[99, 130, 83, 99], options].concat();
     let (relay_address, gateway) = (Ipv4Addr::new(10, 255, 0, 1), Ipv4Addr::new(10, 1, 0, 1));
     let relay = RelayInformation { relay_address, gateway, circuit_id: b"p1", remote_id: b"r" };
     relay_reply(&message);
+    xtr_wire::dhcp::Message::parse(&message).and_then(|message| message.lease());
     if let Some(mut relayed) = relay_request(&message, &relay) {
         relayed[0] = 2;
         assert!(relay_reply(&relayed).is_none_or(|reply| reply.circuit_id == b"p1"));
@@ -110,6 +119,7 @@ fn packet<Ip: IpHeader>(bytes: &[u8]) {
     assert!(transport.offset <= packet.len());
     transport.ports(packet);
     ip::checksums_hold(header, packet);
+    Query::parse(header, packet);
 
     let mut changed = packet.to_vec();
     tcp::clamp_mss::<Ip>(&mut changed, 576);

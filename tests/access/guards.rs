@@ -89,6 +89,10 @@ fn source_guard_allows_only_leased_and_pinned_addresses_and_keeps_the_fast_path(
         a.edge.wait_for_drops("source-guard", 1);
         wait_for_line(&a.edge, &["source-guard", &client.mac.to_string(), "eth1"]);
 
+        let trace =
+            a.edge.xtr(&format!("trace {} {} --interface eth1", client.v4, server.v4)).unwrap();
+        assert!(trace.contains("source-guard") && trace.contains("show leases"), "{trace}");
+
         drop_ipv4(client);
         let (address, _) = lease(client);
         client.add_address("eth0", &format!("{address}/24")).unwrap();

@@ -132,6 +132,37 @@ fn a_loop_inside_a_switch_below_blocks_its_one_port() {
 }
 
 #[test]
+fn one_cable_between_two_segments_is_left_alone_and_a_second_is_blocked() {
+    let fabric = fabric();
+    let (machine, switch) = (fabric.attach(1), dumb_switch(&fabric, "cables"));
+    let hosts =
+        [("eth1", 10), ("eth2", 20)].map(|(name, number)| fabric.host(&machine, name, 1, number));
+    let mut config = "[[segment]]\nname = 'lan1'\n[[segment]]\nname = 'lan2'\n".to_owned();
+    for number in 1..=6 {
+        config += &port(&format!("eth{number}"), 2 - number % 2);
+        if number > 2 {
+            veth(switch.end(&format!("p{number}")), machine.end(&format!("eth{number}"))).unwrap();
+        }
+    }
+    let edge = machine.start(&config);
+    let stays = |is_blocked: bool| {
+        let end = edge.number("status", "/uptime_seconds") + 4;
+        eventually("longer than a block lasts", || edge.number("status", "/uptime_seconds") >= end);
+        assert!(
+            edge.log().contains("is blocked") == is_blocked && !edge.log().contains("no longer"),
+            "{}",
+            edge.log()
+        );
+    };
+    switch.sh("ip link set dev p3 master br0\nip link set dev p4 master br0");
+    hosts[0].assert_ping(&hosts[1].v4);
+    stays(false);
+    switch.sh("ip link add br1 up type bridge\nip link set dev p5 master br1\nip link set dev p6 master br1");
+    stays(true);
+    eventually_pings(&hosts[0], &hosts[1].v4);
+}
+
+#[test]
 fn a_block_lasts_through_a_reload_and_is_found_again_after_a_restart() {
     let scene = Scene::start(Lan::Bridged, &[0, 0], "");
     let edge = &scene.edges[scene.storm(JOIN)];

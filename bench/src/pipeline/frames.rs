@@ -97,7 +97,10 @@ impl Flow {
             );
             let (header, inner) =
                 outer.payload.split_first_chunk().context("it has no tunnel header")?;
-            let applied = matches!(self.path, Path::Encapsulate | Path::EncapsulateInIpv6);
+            let applied = matches!(
+                self.path,
+                Path::Encapsulate | Path::EncapsulateInIpv6 | Path::EncapsulateGuarded
+            );
             ensure!(*header == self.gbp_header(10, applied), "its tunnel header is {header:02x?}");
             frame = inner;
         }

@@ -39,7 +39,7 @@ struct Case {
     changing: Option<String>,
 }
 
-const PATHS: [(&str, Path, Population); 8] = [
+const PATHS: [(&str, Path, Population); 10] = [
     ("encapsulate IPv4", Path::Encapsulate, Population::Ipv4Hosts),
     ("decapsulate IPv4", Path::Decapsulate, Population::Ipv4Hosts),
     ("encapsulate IPv6", Path::Encapsulate, Population::Ipv6Hosts),
@@ -48,6 +48,8 @@ const PATHS: [(&str, Path, Population); 8] = [
     ("encapsulate IPv4 in IPv6", Path::EncapsulateInIpv6, Population::Ipv4Hosts),
     ("bridge into the fabric", Path::BridgeOut, Population::Ipv4Hosts),
     ("bridge from the fabric", Path::BridgeIn, Population::Ipv4Hosts),
+    ("encapsulate IPv4, guarded", Path::EncapsulateGuarded, Population::Ipv4Hosts),
+    ("bridge into the fabric, guarded", Path::BridgeOutGuarded, Population::Ipv4Hosts),
 ];
 
 pub fn run(settings: &Settings) -> Result<Outcome> {

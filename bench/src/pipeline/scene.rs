@@ -29,13 +29,20 @@ pub enum Path {
     EncapsulateUnchecked,
     EncapsulateInIpv6,
     Decapsulate,
+    /// These two are with `guard` and `source-guard`.
+    EncapsulateGuarded,
+    BridgeOutGuarded,
     BridgeOut,
     BridgeIn,
 }
 
 impl Path {
     pub fn is_bridged(self) -> bool {
-        matches!(self, Self::BridgeOut | Self::BridgeIn)
+        matches!(self, Self::BridgeOut | Self::BridgeOutGuarded | Self::BridgeIn)
+    }
+
+    fn is_guarded(self) -> bool {
+        matches!(self, Self::EncapsulateGuarded | Self::BridgeOutGuarded)
     }
 
     pub fn is_inbound(self) -> bool {
@@ -78,13 +85,14 @@ pub fn local_host(number: u32, peer: IpAddr) -> IpAddr {
 /// Both ports' hosts have tag 10 and all remote hosts tag 20. Traffic is UDP to port 5001, so each
 /// packet is tried against a rule that it misses, and then passes by one that it matches.
 fn config(path: Path) -> String {
+    let guards = format!("guard = {0}, source-guard = {0}", path.is_guarded());
     let mut text = format!(
         r#"
         underlay = {{ interfaces = ["up"] }}
         vrf = [{{ name = "red", iid = {ROUTED_VNI} }}]
         segment = [
-            {{ name = "routed", vrf = "red", gateways = ["10.1.0.1/16", "2001:db8:1::1/64"] }},
-            {{ name = "bridged", iid = {BRIDGED_VNI}, learn = false }},
+            {{ name = "routed", vrf = "red", gateways = ["10.1.0.1/16", "2001:db8:1::1/64"], {guards} }},
+            {{ name = "bridged", iid = {BRIDGED_VNI}, learn = false, {guards} }},
         ]
         port = [
             {{ interface = "routed", segment = "routed", sgt = 10 }},
@@ -128,7 +136,8 @@ impl Scene {
             let address = local_host(number, scene.prefixes[0].addr());
             if path.is_bridged() {
                 scene.writer.add_station(path.port(), mac_of(address))?;
-            } else {
+            }
+            if !path.is_bridged() || path.is_guarded() {
                 scene.writer.add_host(path.port(), mac_of(address), address)?;
             }
         }

@@ -29,9 +29,16 @@ pub enum SegmentFlag {
     /// It has had a querier for long enough that all members are known.
     SnoopsV4 = 2,
     SnoopsV6 = 4,
+    /// It has a querier.
+    QueriedV4 = 8,
+    QueriedV6 = 16,
 }
 
 impl SegmentFlag {
+    pub fn queried(is_v6: bool) -> Self {
+        if is_v6 { Self::QueriedV6 } else { Self::QueriedV4 }
+    }
+
     pub fn snoops(is_v6: bool) -> Self {
         if is_v6 { Self::SnoopsV6 } else { Self::SnoopsV4 }
     }

@@ -66,6 +66,22 @@ impl Explainer<'_> {
             Verdict::Hold { patience: HoldTime::Long, .. } => {
                 steps.push(step("hold", "it waits up to 3 s for that, or for its next hop"))
             }
+            Verdict::Hold { .. }
+                if let Some(&Decision::Doubted(reason)) = record.decisions.last() =>
+            {
+                let awaited = match reason {
+                    DropReason::SourceGuard => "a lease to be found",
+                    DropReason::Policy => "its first fragment",
+                    _ => "the address's owner to fail to answer",
+                };
+                steps.extend([
+                    step(
+                        "hold",
+                        format!("it waits up to 250 ms for {awaited}, and else is dropped"),
+                    ),
+                    drop_step(reason),
+                ]);
+            }
             Verdict::Hold { .. } => steps
                 .push(step("hold", "it waits up to 250 ms, and then goes on without an answer")),
             Verdict::Flood => {
@@ -131,7 +147,7 @@ impl Explainer<'_> {
                         .flat_map(|it| self.candidate_steps(it)),
                 );
             }
-            Decision::BySource => {}
+            Decision::BySource | Decision::Doubted(_) => {}
             Decision::SlowPath(cause) => steps.push(step(
                 "slow-path",
                 format!(

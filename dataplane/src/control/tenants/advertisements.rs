@@ -126,7 +126,7 @@ impl Advertisements {
                 last.dns_servers.retain(|server| !after.dns_servers.contains(server));
                 last.dns_search.retain(|name| !after.dns_search.contains(name));
                 // The one lifetime is also the DNS options'. The next advertisement restores it.
-                if !stays || !(last.dns_servers.is_empty() && last.dns_search.is_empty()) {
+                if !(stays && last.dns_servers.is_empty() && last.dns_search.is_empty()) {
                     last.lifetime_seconds = 0;
                 }
                 if last.lifetime_seconds == 0 || !last.prefixes.is_empty() {

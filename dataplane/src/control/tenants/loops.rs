@@ -145,9 +145,7 @@ impl Loops {
                 to_fabric: from.is_some(),
                 tag: GroupTag { group: 0, applied: true },
             };
-            let source = topology
-                .segment(segment)
-                .filter(|_| from.is_none_or(|it| !self.blocked.contains_key(&it)));
+            let source = topology.segment(segment);
             out.extend(source.map(|it| (Origin::Flood(flood), probe.frame(it.own_mac))));
             return Vec::new();
         }

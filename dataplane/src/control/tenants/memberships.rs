@@ -165,6 +165,7 @@ impl Memberships {
         if let Some(Query { response_time, .. }) = general {
             let known = now + response_time.min(LONGEST_RESPONSE);
             self.queried.entry((segment.id, is_v6)).or_insert(known..known).end = now + LIFETIME;
+            tables.set_flag(segment.id, SegmentFlag::queried(is_v6), true);
         }
     }
 
@@ -200,6 +201,7 @@ impl Memberships {
         }
         self.queried.retain(|&(segment, is_v6), known| {
             tables.set_flag(segment, SegmentFlag::snoops(is_v6), known.contains(&now));
+            tables.set_flag(segment, SegmentFlag::queried(is_v6), now < known.end);
             now < known.end
         });
         self.end_where(|_, _, until| until <= now, tables, out);
@@ -215,6 +217,7 @@ impl Memberships {
             self.queried.extract_if(.., |&(segment, _), _| !snoops(segment))
         {
             tables.set_flag(segment, SegmentFlag::snoops(is_v6), false);
+            tables.set_flag(segment, SegmentFlag::queried(is_v6), false);
         }
         // A port that has none may be in another VRF now, and is asked at the next tick.
         self.ports.retain(|_, querier| querier.memberships > 0);

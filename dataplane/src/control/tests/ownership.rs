@@ -289,7 +289,9 @@ fn data_displaces_only_an_owner_that_has_stopped_answering_and_is_no_duplicate()
         assert_eq!(world.duplicates(), [0, 0]);
         world.leave(OWNER);
         talk(&mut world, 29, OWNER);
-        assert!(world.time_until(rival) < ms(1200));
+        world.run(ms(1200));
+        world.show(rival, Sign::Data);
+        assert_eq!(world.holders(), [rival]);
     }
 }
 
@@ -357,6 +359,7 @@ fn a_reload_or_a_link_may_take_either_party_away_in_the_middle() {
         world.arrive((0, 1, 2), Sign::Announcement);
         world.run(ms(2000));
         world.nodes[0].set_links(&[down]);
+        world.run(STEP);
         assert_eq!(world.holders(), [if down == "a" { (0, 1, 2) } else { OWNER }]);
         assert_eq!(world.duplicates(), [0, 0]);
     }
@@ -387,4 +390,20 @@ fn one_port_that_claims_every_address_leaves_room_for_anothers_failover() {
     world.leave(OWNER);
     world.arrive((0, 0, 2), Sign::Announcement);
     assert!(world.time_until((0, 0, 2)) < ms(25));
+}
+
+#[test]
+fn a_rival_that_has_left_inherits_nothing_from_an_owner_that_follows_it() {
+    for rival in [(0, 0, 2), (0, 1, 2), (1, 0, 2)] {
+        let mut world = World::settled();
+        world.arrive(rival, Sign::Announcement);
+        world.run(ms(10));
+        world.leave(rival);
+        world.run(ms(15));
+        world.leave((0, 0, 1));
+        for _ in 0..3000 {
+            world.run(STEP);
+            assert!(!world.holders().contains(&rival), "{rival:?} at {:?}", world.now);
+        }
+    }
 }

@@ -36,6 +36,8 @@ pub enum Decision {
     Punt(Punt),
     /// This feature keeps it off the fast path.
     SlowPath(Cause),
+    /// It is held, and will be dropped unless what it waits for comes.
+    Doubted(DropReason),
     /// It was dropped, and its buffer became an ICMP error.
     Refused(DropReason),
 }

@@ -14,7 +14,7 @@ use super::s3_local::NeighborMessage;
 use super::s4_lookup::Destination;
 use super::{PacketContext, Result, SlowPath};
 use crate::pipeline::observe::Decision;
-use crate::pipeline::{DropReason, HoldTime, Packet, Verdict};
+use crate::pipeline::{DropReason, Packet, Verdict};
 use crate::tables::{Field, Host, Segment, Service};
 
 pub enum Ruling {
@@ -133,7 +133,7 @@ fn apply_rules(
 ) -> Result<Ruling> {
     let (rule, action) = path.view.topology.rules.decide(Sgt(tag.group), to, service);
     if action == PolicyAction::Deny
-        && let Some(hold) = stray.and_then(|datagram| path.hold(datagram, HoldTime::Short))
+        && let Some(hold) = stray.and_then(|datagram| path.doubt(datagram, DropReason::Policy).ok())
     {
         return Ok(Ruling::Wait(hold));
     }

@@ -7,6 +7,7 @@ use xtr_wire::Header;
 use xtr_wire::ethernet::EthernetHeader;
 use xtr_wire::ip::{IpHeader, Ipv4Header, Ipv6Header};
 use xtr_wire::membership::{self, Query, all_routers, is_routed_group};
+use xtr_wire::peer::LoopProbe;
 use xtr_wire::tunnel::Payload;
 
 use super::{Result, SlowPath, s5_policy};
@@ -76,7 +77,7 @@ fn flood<'m>(path: &mut SlowPath<'_>, flood: Flood, copier: &mut Copier<'_, impl
             view.flows().is_some_and(|it| it.is_receiver(segment.id, source, group, port))
         };
         Some(port) != flood.from
-            && view.port_state(port) != PortState::Blocked
+            && (view.port_state(port) != PortState::Blocked || LoopProbe::parse(frame).is_some())
             && snooped.is_none_or(|(source, group)| {
                 has_joined(source, group) || has_joined(source, all_routers(group.is_ipv6()))
             })
@@ -111,15 +112,16 @@ fn snooped<Ip: IpHeader>(
     frame: &[u8],
 ) -> Option<(IpAddr, IpAddr)> {
     let (ethernet, payload) = EthernetHeader::split(frame)?;
-    let is_snooped = view.has_flag(segment, SegmentFlag::snoops(Ip::IS_V6))
+    let is_queried = view.has_flag(segment, SegmentFlag::queried(Ip::IS_V6))
         && ethernet.ether_type == Ip::ETHER_TYPE;
-    let (ip, packet) = is_snooped.then(|| Ip::parse(payload))??;
+    let (ip, packet) = is_queried.then(|| Ip::parse(payload))??;
     let (source, group) = (ip.source().into(), ip.destination().into());
     if membership::read_report(ip, packet, |_| {}) {
         return Some((source, all_routers(Ip::IS_V6)));
     }
     let is_control = membership::is_igmp(ip) || Query::parse(ip, packet).is_some();
-    (is_routed_group(group) && !is_control).then_some((source, group))
+    let knows_members = view.has_flag(segment, SegmentFlag::snoops(Ip::IS_V6));
+    (knows_members && is_routed_group(group) && !is_control).then_some((source, group))
 }
 
 /// Each port that has joined, and each branch of the (S,G) list that takes packets from this sender.

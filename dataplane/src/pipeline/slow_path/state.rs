@@ -153,6 +153,13 @@ impl<'a> SlowPath<'a> {
         (self.attempt != Attempt::Last).then_some(Verdict::Hold { key, patience: time })
     }
 
+    /// Holds the packet briefly, and drops it once it has waited enough.
+    pub(super) fn doubt(&mut self, awaited: impl Hash, reason: DropReason) -> Result<Verdict> {
+        let hold = self.hold(awaited, HoldTime::Short).ok_or(reason)?;
+        self.note(Decision::Doubted(reason));
+        Ok(hold)
+    }
+
     /// A reload may have removed it.
     pub(super) fn port(&self, id: PortId) -> Result<&'a Port> {
         self.view.topology.port(id).ok_or(DropReason::InterfaceGone)

@@ -203,6 +203,10 @@ impl Hosts {
         tables: &mut TableWriter,
         out: &mut Actions,
     ) -> Result<(), TableError> {
+        // A relay's address may lie in a subnet.
+        if tables.local(table, address) == Local::GATEWAY {
+            return Ok(());
+        }
         let old = self.residents.get(&key).copied();
         if old.is_none_or(|old| {
             (old.port, old.mac, old.is_router) != (new.port, new.mac, new.is_router)

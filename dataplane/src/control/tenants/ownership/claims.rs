@@ -30,7 +30,9 @@ impl Arbiter<'_> {
         if sighting.is_source {
             self.see_station(port, mac);
         }
-        at.into_iter().for_each(|at| self.claim(at, sighting));
+        if let Some(at) = at.filter(|&at| self.hosts.keys_of(at).next().is_some()) {
+            self.claim(at, sighting);
+        }
     }
 
     fn see_station(&mut self, port: PortId, mac: MacAddr) {
@@ -76,10 +78,12 @@ impl Arbiter<'_> {
 
     fn claim(&mut self, at @ (_, address): OnSegment, sighting: Sighting) {
         let Sighting { port, mac, sign, is_router, is_source, .. } = sighting;
-        let shown = if matches!(sign, Sign::Data | Sign::Shared) {
-            Evidence::Data
-        } else {
-            Evidence::Neighbor
+        // Linux asks from its own MAC on behalf of an address that is on its virtual one.
+        let is_beside = |it: Holder| it.port == port && it.mac != mac && it.mac.is_virtual_router();
+        let shown = match sign {
+            Sign::Data | Sign::Shared => Evidence::Data,
+            Sign::Question if self.hosts.holder(at).is_some_and(is_beside) => Evidence::Data,
+            _ => Evidence::Neighbor,
         };
         let evidence = self.hosts.granted(port, mac, address).unwrap_or(shown);
         let (key, claim) =

@@ -91,6 +91,8 @@ pub struct Contest {
     pub asked: Option<Duration>,
     pub pause: Duration,
     pub due: Duration,
+    /// The owner has gone, and the rival has yet to show that it has not.
+    pub awaits_rival: bool,
     /// How often the address was won back from another node.
     pub defences: u8,
     /// Whether it counts as a duplicate.
@@ -112,6 +114,7 @@ impl Contest {
             asked: None,
             pause: FIRST_PAUSE,
             due: now,
+            awaits_rival: false,
             defences: 0,
             is_reported: false,
         }
@@ -152,6 +155,11 @@ impl Contest {
             // The owner's node has its own patience, and then says so.
             (_, None) => (4 * self.pause).max(8 * delay).min(LONGEST_WAIT),
         }
+    }
+
+    /// Whether the rival has lost once, and has not been heard just now.
+    pub fn is_rival_stale(&self, now: Duration) -> bool {
+        self.answered.is_some() && now > self.rival_heard + FIRST_WAIT
     }
 
     pub fn hear_rival(&mut self, claim: Claim, now: Duration) {

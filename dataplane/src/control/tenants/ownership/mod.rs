@@ -115,7 +115,13 @@ impl<'a> Arbiter<'a> {
                 .then_some((key, has_lost_rival || contest.is_conceded()))
         });
         for (key, is_over) in Vec::from_iter(touched) {
-            if is_over { self.end(key) } else { self.concede(key) }
+            if is_over {
+                self.end(key);
+                continue;
+            }
+            // Its port may be about to go.
+            self.state.contests.get_mut(key).into_iter().for_each(|it| it.owner = None);
+            self.concede(key);
         }
     }
 

@@ -65,6 +65,7 @@ impl Arbiter<'_> {
         let now = self.now;
         let is_due = |it: &Contest| it.asked.is_none_or(|asked| now >= asked + it.patience(key.1));
         match self.state.contests.get(key) {
+            Some(contest) if contest.awaits_rival => self.concede(key),
             Some(contest) if is_due(contest) => self.step(key),
             Some(&Contest { asked: Some(asked), due, .. }) => {
                 let patience = self.state.contests.get(key).map(|it| it.patience(key.1));
@@ -94,7 +95,8 @@ impl Arbiter<'_> {
         if has_won || now >= contest.rival_heard + MEMORY {
             return self.end(key);
         }
-        let has_left = contest.owner.is_some() && holder.is_none();
+        let has_left = holder.is_none() && (contest.owner.is_some() || contest.awaits_rival);
+        contest.awaits_rival = false;
         contest.owner = holder;
         let patience = contest.patience(rival);
         if has_left || contest.asked.is_some_and(|asked| now >= asked + patience) {
@@ -152,7 +154,15 @@ impl Arbiter<'_> {
     /// The owner has not answered.
     pub(super) fn concede(&mut self, key @ (at, rival): Key) {
         self.stop_reporting(key);
+        let segment = self.segment(at);
         let Some(contest) = self.state.contests.get_mut(key) else { return };
+        // It may have given the address up since it was refused, or have left with the owner.
+        if let (Rival::Here(port, mac), true) = (rival, contest.is_rival_stale(self.now)) {
+            contest.awaits_rival = true;
+            self.out.frames.push(frames::probe(segment, port, mac, at.1));
+            return self.state.contests.wake(key, self.now + LONGEST_PAUSE);
+        }
+        contest.awaits_rival = false;
         let was =
             std::mem::replace(&mut contest.stage, Stage::Conceded { until: self.now + GRACE });
         contest.pause = 2 * FIRST_PAUSE;
@@ -172,6 +182,7 @@ impl Arbiter<'_> {
         let Some(contest) = self.state.contests.get_mut(key) else { return };
         let (asked, was) =
             (contest.asked.take(), std::mem::replace(&mut contest.stage, Stage::Refused));
+        contest.awaits_rival = false;
         let is_first = was != Stage::Refused || contest.answered.is_none();
         if !is_first && asked.is_none() {
             return;

@@ -75,15 +75,15 @@ fn check_packet<Ip: IpHeader>(port: &Port, segment: &Segment, bytes: &[u8]) -> R
         MOBILITY_HEADER | HIP_HEADER.. => is_link_scoped(source) && ip.ttl() == ndp::ON_LINK,
         _ => transport.is_hidden(),
     };
+    let to_port = rest.get(2..4).map(|it| u16::from_be_bytes([it[0], it[1]]));
+    let message = rest.get(UdpHeader::LEN..).unwrap_or_default();
     let is_server = transport.protocol == protocol::UDP
-        && UdpHeader::split(rest).is_none_or(|(udp, message)| {
-            match (Ip::IS_V6, udp.destination_port.get()) {
-                (false, dhcp::CLIENT_PORT) | (true, dhcp6::CLIENT_PORT) => true,
-                (false, dhcp::SERVER_PORT) => dhcp::is_reply(message),
-                (true, dhcp6::SERVER_PORT) => dhcp6::is_reply(message),
-                _ => false,
-            }
-        });
+        && match (Ip::IS_V6, to_port) {
+            (_, None) | (false, Some(dhcp::CLIENT_PORT)) | (true, Some(dhcp6::CLIENT_PORT)) => true,
+            (false, Some(dhcp::SERVER_PORT)) => dhcp::is_reply(message),
+            (true, Some(dhcp6::SERVER_PORT)) => dhcp6::is_reply(message),
+            _ => false,
+        };
     match (is_router, is_server) {
         (true, _) => Err(DropReason::RogueRouter),
         (_, true) => Err(DropReason::RogueDhcp),

@@ -7,9 +7,7 @@ use xtr_wire::ip::{IpHeader, is_link_scoped};
 
 use crate::pipeline::slow_path::s3_local::{self, NeighborMessage};
 use crate::pipeline::slow_path::{PacketContext, Result, SlowPath};
-use crate::pipeline::{
-    DropReason, HoldTime, Packet, Punt, Routable, Sender, Sighting, Sign, Verdict,
-};
+use crate::pipeline::{DropReason, Packet, Punt, Routable, Sender, Sighting, Sign, Verdict};
 use crate::tables::{Local, Lookup, Port, Segment};
 
 /// Reports what is new. Under `source-guard`, a packet from an address that is not known to be its
@@ -55,7 +53,7 @@ pub fn check<Ip: Routable>(
         return Ok(None);
     }
     let awaited = (port.id, report.and_then(|it| it.address));
-    path.hold(awaited, HoldTime::Short).map(Some).ok_or(DropReason::SourceGuard)
+    path.doubt(awaited, DropReason::SourceGuard).map(Some)
 }
 
 #[derive(Clone, Copy, Default)]

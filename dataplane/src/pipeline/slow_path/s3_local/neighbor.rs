@@ -75,7 +75,7 @@ pub fn handle(
 
 /// Holds a message while the address's owner is asked, so that no neighbour believes it too soon.
 fn withhold(
-    path: &SlowPath<'_>,
+    path: &mut SlowPath<'_>,
     segment: &Segment,
     message: &NeighborMessage,
 ) -> Result<Option<Verdict>> {
@@ -93,9 +93,9 @@ fn withhold(
             Some(&NextHopGroup::Binding { mac: bound, .. }) => bound != mac,
             _ => message.sign() == Sign::Announcement && segment.config.bridging.is_some(),
         };
-    match path.hold((segment.id, claim, mac), HoldTime::Short) {
-        None if is_taken => Err(DropReason::DuplicateAddress),
-        hold => Ok(hold.filter(|_| is_taken || may_be_taken)),
+    match (segment.id, claim, mac) {
+        awaited if is_taken => path.doubt(awaited, DropReason::DuplicateAddress).map(Some),
+        awaited => Ok(path.hold(awaited, HoldTime::Short).filter(|_| may_be_taken)),
     }
 }
 
