@@ -145,8 +145,10 @@ fn the_kernel_takes_a_locators_own_vni_and_mac() {
 }
 
 #[test]
-fn what_a_source_mapping_slows_shows_in_each_tool() {
-    let flow = "[[static]]\niid = 100\neid = '10.1.0.0/24->10.2.0.0/25'\nrlocs = ['198.18.0.2']\n";
+fn what_a_group_that_divides_a_mapping_slows_shows_in_each_tool() {
+    let flow = "[[static]]\niid = 100\neid = '10.1.0.0/24->10.2.0.128/25'\nrlocs = ['198.18.0.2']\n\
+                [[policy.group]]\nprefix = '10.2.0.0/26'\nsgt = 20\n\
+                [[policy.rule]]\nto = 20\nports = [22]\naction = 'deny'\n";
     let config =
         routed_site("vxlan", 1) + &static_to(2, "198.18.0.2") + flow + "[metrics]\nlisten = 9341";
     let mut rig = Rig::start(Fabric::new(Family::V4), &config);
@@ -160,15 +162,15 @@ fn what_a_source_mapping_slows_shows_in_each_tool() {
         }
     }
     let Site { edge, machine, .. } = &rig.site;
-    assert_eq!(edge.number("counters", "/slow_path/source-mapping"), 3);
-    assert_says(edge, "show counters", &["SLOW PATH", "source-mapping 3"]);
-    assert_says(edge, "show instances", &["source-mapping"]);
-    assert_says(edge, "trace 10.1.0.10 10.2.0.20", &["source-mapping keeps it off the fast path"]);
+    assert_eq!(edge.number("counters", "/slow_path/group-by-prefix"), 3);
+    assert_says(edge, "show counters", &["SLOW PATH", "group-by-prefix 3"]);
+    assert_says(edge, "show instances", &["source-mapping", "group-by-prefix"]);
+    assert_says(edge, "trace 10.1.0.10 10.2.0.20", &["group-by-prefix keeps it off the fast path"]);
     let report = String::from_utf8(edge.command("doctor").output().unwrap().stdout).unwrap();
-    assert!(report.contains("took the slow path for source-mapping"), "{report}");
+    assert!(report.contains("took the slow path for group-by-prefix"), "{report}");
     eventually("the metric", || {
         let metrics = machine.attempt("curl --silent --noproxy * http://127.0.0.1:9341/metrics");
-        metrics.contains("xtr_slow_path_packets_total{cause=\"source-mapping\"} 3")
+        metrics.contains("xtr_slow_path_packets_total{cause=\"group-by-prefix\"} 3")
     });
 }
 

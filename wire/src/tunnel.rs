@@ -187,6 +187,13 @@ impl TunnelHeader {
         .to_be_bytes()
     }
 
+    /// Makes the bytes of a GPE header say what follows them.
+    #[inline(always)]
+    pub fn set_next_protocol(&self, bytes: &mut [u8; HEADER_LEN]) {
+        bytes[3] =
+            if Format::VxlanGpe.needs_shim(self.tag) { GROUP_SHIM } else { self.payload as u8 };
+    }
+
     #[inline(always)]
     pub fn emit_shim(&self) -> [u8; SHIM_LEN] {
         let [high, low] = self.tag.group.to_be_bytes();

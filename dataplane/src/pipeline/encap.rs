@@ -5,13 +5,15 @@ use std::mem::offset_of;
 use xtr_model::MacAddr;
 use xtr_wire::ethernet::{EthernetHeader, VlanTag, ether_type, innermost};
 use xtr_wire::ip::{DEFAULT_TTL, IpHeader, Ipv4Header, Ipv6Header, protocol};
-use xtr_wire::tunnel::{self, GroupTag, Payload, RoutedVxlanHeaders, TunnelHeader, VxlanHeaders};
+use xtr_wire::tunnel::{
+    self, Format, GroupTag, Payload, RoutedVxlanHeaders, TunnelHeader, VxlanHeaders,
+};
 use xtr_wire::udp::UdpHeader;
 use xtr_wire::{Header, checksum};
 use zerocopy::IntoBytes;
 
 use super::{DropReason, Packet, Verdict};
-use crate::tables::{OuterIp, Port, Topology, Tunnel, VxlanRewrite};
+use crate::tables::{OuterIp, Port, Rewrite, Topology, Tunnel};
 
 /// The longest outer headers: IPv6, and routed VXLAN's inner Ethernet header.
 pub const MAX_OVERHEAD: usize =
@@ -132,9 +134,33 @@ pub fn write_outer_headers(bytes: &mut [u8], tunnel: &Tunnel, outer: Outer, len:
     overhead
 }
 
-/// As [`write_outer_headers`], for the commonest kind of tunnel.
+/// As [`write_outer_headers`], for a rewrite of LISP or GPE.
 #[inline(always)]
-pub fn write_vxlan(head: &mut Head, rewrite: &VxlanRewrite, outer: Outer, len: usize) -> usize {
+pub fn write_lisp_or_gpe(head: &mut Head, rewrite: &Rewrite, outer: Outer, len: usize) -> usize {
+    let header = TunnelHeader { vni: 0, payload: outer.payload, tag: outer.tag, dont_learn: false };
+    let (head, overhead): (&mut [u8], _) = if has_shim(rewrite, outer.tag) {
+        (put(head, &header.emit_shim()).0, size_of::<VxlanHeaders>() + tunnel::SHIM_LEN)
+    } else {
+        (head, size_of::<VxlanHeaders>())
+    };
+    let (headers, udp_len) =
+        (put(head, &rewrite.headers).1, overhead - EthernetHeader::LEN - Ipv4Header::LEN + len);
+    fill_udp(&mut headers.udp, udp_len, outer.flow_hash);
+    headers.ip.fill_from(&rewrite.headers.ip, udp_len, outer.ttl, outer.class);
+    if rewrite.is_gpe() {
+        header.set_next_protocol(zerocopy::transmute_mut!(&mut headers.vxlan));
+    }
+    overhead
+}
+
+#[inline(always)]
+pub fn has_shim(rewrite: &Rewrite, tag: GroupTag) -> bool {
+    rewrite.is_gpe() && Format::VxlanGpe.needs_shim(tag)
+}
+
+/// As [`write_outer_headers`], for a rewrite of VXLAN.
+#[inline(always)]
+pub fn write_vxlan(head: &mut Head, rewrite: &Rewrite, outer: Outer, len: usize) -> usize {
     let (headers, overhead) = if outer.payload == Payload::Ethernet {
         (put(head, &rewrite.headers).1, size_of::<VxlanHeaders>())
     } else {

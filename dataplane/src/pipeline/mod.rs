@@ -32,8 +32,8 @@ pub(crate) use counters::Counters;
 pub(crate) use encap::member_hash;
 pub(crate) use fair_share::Sender;
 pub(crate) use limits::RateLimit;
-pub(crate) use packet::{Copies, Flood, Origin};
-pub use packet::{HEADROOM, Packet};
+pub use packet::{Copies, HEADROOM, Packet};
+pub(crate) use packet::{Flood, Origin};
 pub(crate) use punts::{PROBES_PER_SECOND, Punt, Sighting, Sign};
 pub use sizes::Oversize;
 pub(crate) use slow_path::Attempt;
@@ -142,7 +142,7 @@ impl Pipeline {
     }
 
     /// Makes the copies of a packet whose verdict was [`Verdict::Flood`], and returns its own.
-    pub(crate) fn flood<'m>(
+    pub fn flood<'m>(
         &mut self,
         packet: &Packet<'_>,
         copies: &mut impl Copies<'m>,

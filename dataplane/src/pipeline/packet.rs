@@ -64,7 +64,7 @@ pub(crate) struct Flood {
 }
 
 /// Where the copies and fragments of a packet come from and go to.
-pub(crate) trait Copies<'m> {
+pub trait Copies<'m> {
     /// A buffer with room for a frame of `len` bytes after the headroom.
     fn buffer(&mut self, len: usize) -> Option<&'m mut [u8]>;
 

@@ -28,6 +28,7 @@ use crossbeam_utils::CachePadded;
 use xtr_model::MacAddr;
 use xtr_model::config::Config;
 use xtr_wire::ethernet::EthernetHeader;
+use xtr_wire::ip::is_routable;
 
 pub(crate) use access::{PortState, SegmentFlag};
 pub(crate) use entry::{Address, Entry, Local, Lookup, Route};
@@ -35,7 +36,7 @@ pub(crate) use flows::{Flows, MAX_FLOWS};
 pub(crate) use host::Host;
 pub use needs::Cause;
 pub(crate) use needs::{Needs, Way};
-pub(crate) use next_hops::{Feed, NextHopGroup, OuterIp, SiteStatus, Tunnel, VxlanRewrite};
+pub(crate) use next_hops::{Feed, NextHopGroup, OuterIp, Rewrite, SiteStatus, Tunnel};
 pub use next_hops::{NextHop, Reachability};
 pub(crate) use prefixes::Walks;
 pub(crate) use rib::OwnerId;
@@ -75,7 +76,7 @@ pub struct Tables {
     hosts: HugeArray<Host>,
     next_hops: Box<[Shared<NextHopGroup>; MAX_NEXT_HOP_GROUPS]>,
     /// A copy of each next-hop group that is one tunnel with a rewrite. It may be missing for a moment.
-    rewrites: InPlace<VxlanRewrite, MAX_NEXT_HOP_GROUPS>,
+    rewrites: InPlace<Rewrite, MAX_NEXT_HOP_GROUPS>,
     /// Odd while the writer is changing something.
     generation: CachePadded<AtomicU64>,
     /// For each table, whether an owner that gets its events is connected.
@@ -90,7 +91,7 @@ fn empty_cells<T, const N: usize>() -> Box<[Shared<T>; N]> {
 }
 
 impl Tables {
-    fn new(rewrites: InPlace<VxlanRewrite, MAX_NEXT_HOP_GROUPS>) -> Self {
+    fn new(rewrites: InPlace<Rewrite, MAX_NEXT_HOP_GROUPS>) -> Self {
         Self {
             narrow: Shared::default(),
             wide: Shared::default(),
@@ -147,7 +148,7 @@ pub(crate) struct View<'g> {
     shortcuts: ExactView<'g, 1>,
     hosts: &'g [Host; MAX_HOSTS],
     next_hops: &'g [Shared<NextHopGroup>; MAX_NEXT_HOP_GROUPS],
-    rewrites: InPlaceView<'g, VxlanRewrite, MAX_NEXT_HOP_GROUPS>,
+    rewrites: InPlaceView<'g, Rewrite, MAX_NEXT_HOP_GROUPS>,
     round: u64,
     tables: &'g Tables,
     guard: &'g Guard<'g>,
@@ -212,7 +213,7 @@ impl<'g> View<'g> {
 
     /// The rewrite of [`Self::remote_next_hops`], or `None` where that must be asked instead.
     #[inline(always)]
-    pub fn remote_rewrite(&self, entry: Entry) -> Option<&'g VxlanRewrite> {
+    pub fn remote_rewrite(&self, entry: Entry) -> Option<&'g Rewrite> {
         self.rewrites.get(u64::from(entry) as usize)
     }
 
@@ -241,7 +242,7 @@ impl<'g> View<'g> {
 
     /// The route of an address's exact entry, or else that of its longest prefix. `None` if changes
     /// to the tables have left that in doubt.
-    #[inline]
+    #[inline(always)]
     pub fn or_prefix(&self, exact: Route, table: TableId, address: IpAddr) -> Option<Route> {
         if exact != Route::NONE {
             return Some(exact);
@@ -255,9 +256,34 @@ impl<'g> View<'g> {
         self.is_current().then_some(route)
     }
 
+    /// The route of the longest prefix, where one load can tell. It holds if [`Self::is_current`].
+    #[inline(always)]
+    pub fn wide_prefix(&self, table: TableId, address: IpAddr) -> Option<Route> {
+        let value = self.tables.prefixes.by_first_byte(entry::trie_key(table, address));
+        (value != 0).then_some(Route(value))
+    }
+
+    /// `plain`, or in its place the route of a mapping that also names the source. `None` leaves it
+    /// to the slow path.
+    pub fn by_source(
+        &self,
+        table: TableId,
+        [source, destination]: [IpAddr; 2],
+        plain: Entry,
+    ) -> Option<Entry> {
+        let flows = self.flows().filter(|_| plain.local == Local::NONE);
+        let Some(route) = flows.and_then(|flows| flows.route_for(table, source, destination))
+        else {
+            return Some(plain);
+        };
+        let is_ours = matches!(self.next_hops(plain.route), Some(NextHopGroup::Connected(_)));
+        (!is_ours && is_routable(destination) && self.is_current())
+            .then_some(Entry { route, ..plain })
+    }
+
     /// Whether the longest matches found so far can be trusted: see [`rounds`].
     #[inline(always)]
-    fn is_current(&self) -> bool {
+    pub fn is_current(&self) -> bool {
         self.tables.round.is_still(self.round)
     }
 
@@ -291,15 +317,15 @@ impl<'g> View<'g> {
     }
 
     /// Ends the walks, which are of one IP version, and gives each one's label and longest match.
-    /// Of two matches for one label, the last counts. One that is in doubt is [`Route::NONE`],
-    /// which leaves its packet to [`Self::longest_match`].
+    /// Of two matches for one label, the last counts. They hold if [`Self::is_current`].
     #[inline(always)]
     pub fn resolve(&self, walks: &mut Walks, is_v6: bool, mut found: impl FnMut(usize, Route)) {
         let found = |label, value| found(label, Route(value));
-        self.tables.prefixes.resolve(self.shortcuts, walks, is_v6, || self.is_current(), found);
+        self.tables.prefixes.resolve(self.shortcuts, walks, is_v6, found);
     }
 
     /// The outside routers for an address, and whether only a default route names them.
+    #[inline(always)]
     pub fn outside(&self, table: TableId, address: IpAddr) -> Option<(&'g [IpAddr], bool)> {
         let key = entry::outside_trie_key(table, address);
         match self.next_hops(self.retrying(|view| view.prefix(key)))? {
@@ -312,20 +338,23 @@ impl<'g> View<'g> {
 
     /// The outside routers for a packet from the fabric. An RTR asks its owners before it takes a
     /// default route.
-    #[inline]
+    #[inline(always)]
     pub fn exit(&self, vrf: &Vrf, destination: IpAddr) -> Option<&'g [IpAddr]> {
         let (routers, is_default) = vrf.is_border.then(|| self.outside(vrf.id, destination))??;
         (!(is_default && vrf.config.rtr)).then_some(routers)
     }
 
     /// The router that a flow takes, if its MAC is known.
-    #[inline]
+    #[inline(always)]
     pub fn router(
         &self,
         vrf: TableId,
         routers: &[IpAddr],
         flow_hash: u32,
     ) -> Option<(IpAddr, &'g Host)> {
+        if let &[only] = routers {
+            return Some((only, self.host(self.entry(vrf, only).local)?));
+        }
         // Not the hash's high half: that has chosen this border, and would choose alike again.
         let first = flow_hash as usize % routers.len().max(1);
         let mut in_turn = routers[first..].iter().chain(&routers[..first]);

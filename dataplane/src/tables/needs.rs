@@ -137,6 +137,18 @@ impl Way {
             Self::TunnelToHost => groups | sources,
         }
     }
+
+    /// The needs that it meets by one more lookup for each packet.
+    #[inline(always)]
+    pub fn looks_up(self) -> Needs {
+        // It picks out the few packets that the guards must see by their ports.
+        Needs::of(Cause::Guard)
+            | match self {
+                Self::Bridged => Needs::of(Cause::GroupByPrefix),
+                Self::FromHost | Self::FromOutsideRouter => Needs::of(Cause::SourceMapping),
+                _ => Needs::NONE,
+            }
+    }
 }
 
 impl View<'_> {
@@ -154,16 +166,14 @@ impl View<'_> {
         let has_rule = |mac, address| {
             self.topology.groups.find(self.topology.iids_of(table), mac, address).is_some()
         };
-        needs.without(way.serves()).iter().find(|need| match need {
-            Cause::SourceMapping => self
-                .flows()
-                .is_some_and(|it| it.longest_match(table, source, destination).is_some()),
+        needs.without(way.serves() | way.looks_up()).iter().find(|need| match need {
+            Cause::SourceMapping => {
+                self.flows().is_some_and(|it| it.route_for(table, source, destination).is_some())
+            }
             Cause::GroupByPrefix => {
                 way != Way::TunnelToOutsideRouter && has_rule(None, Some(source))
                     || way != Way::FromOutsideRouter && has_rule(None, Some(destination))
             }
-            // The fast path picks out the few packets that it concerns by their ports.
-            Cause::Guard => false,
             Cause::GroupByMac => has_rule(Some(source_mac), None),
             _ => true,
         })

@@ -8,17 +8,24 @@ use xtr_wire::tunnel::GroupTag;
 use super::burst::{Burst, Bursts, Reach, attempt, scan, send_each};
 use super::frame::finish_checksums;
 use super::lookups::{Found, Ingress, Lookups};
-use super::send::{self, Inner};
+use super::send::{self, Inner, Known};
 use super::{Context, Frame, Variant, require};
 use crate::pipeline::Packet;
 use crate::pipeline::Routable;
 use crate::pipeline::slow_path::concerns_guards;
-use crate::tables::{Address, Cause, Needs, Port, Settled, Way};
+use crate::tables::{Address, Cause, Entry, Local, Needs, NextHopGroup, Port, Settled, Way};
 
 const SWITCHED: u8 = 0;
 const ROUTED: u8 = 1;
 /// Routed, from a router on a handoff segment.
 const OUTSIDE: u8 = 2;
+
+/// A frame gets one of the first three tries, and then the last. Those are for tunnels over IPv4 and
+/// no needs, and make no call.
+const ONE_VXLAN: u8 = 0;
+const ONE_LISP_OR_GPE: u8 = 1;
+const SEVERAL_VXLAN: u8 = 2;
+const ANY: u8 = 3;
 
 struct FromPort;
 
@@ -150,21 +157,26 @@ fn run<Ip: Routable, const TAGGED: bool, const BRIDGED: bool, const HANDOFF: boo
         });
     }
     let (walks, context) = (&mut *context.walks.borrow_mut(), *context);
-    let plain = attempt(
-        #[inline(always)]
-        move |frame, found| {
-            forward::<Ip, TAGGED, BRIDGED, HANDOFF, true>(&context, port_of(frame)?, frame, found)
-        },
-    );
-    let any = attempt(
-        #[inline(always)]
-        move |frame, found| {
-            if frame.is_sent() {
-                return Some(());
-            }
-            forward::<Ip, TAGGED, BRIDGED, HANDOFF, false>(&context, port_of(frame)?, frame, found)
-        },
-    );
+    macro_rules! attempt {
+        ($try:ident) => {
+            attempt(
+                #[inline(always)]
+                move |frame, found| {
+                    if $try == ANY && frame.is_sent() {
+                        return Some(());
+                    }
+                    forward::<Ip, TAGGED, BRIDGED, HANDOFF, $try>(
+                        &context,
+                        port_of(frame)?,
+                        frame,
+                        found,
+                    )
+                },
+            )
+        };
+    }
+    let (plain, lisp_or_gpe) = (attempt!(ONE_VXLAN), attempt!(ONE_LISP_OR_GPE));
+    let (spread, any) = (attempt!(SEVERAL_VXLAN), attempt!(ANY));
     let lookups = Lookups::<Ip, _, BRIDGED, HANDOFF>::new(
         view,
         #[inline(always)]
@@ -176,7 +188,14 @@ fn run<Ip: Routable, const TAGGED: bool, const BRIDGED: bool, const HANDOFF: boo
         if !HANDOFF && context.interface.is_guarded {
             screen::<Ip, TAGGED, BRIDGED>(&context, burst);
         }
-        let sent = if is_plain { send_each(burst, &plain) } else { 0 };
+        // Most bursts are of one kind.
+        let first = burst.first().map_or(Entry::default(), |(_, found)| found.entry());
+        let sent = match (view.remote_rewrite(first), view.remote_next_hops(first)) {
+            _ if !is_plain => 0,
+            (Some(rewrite), _) if !rewrite.is_vxlan() => send_each(burst, &lisp_or_gpe),
+            (None, Some(NextHopGroup::Spread(..))) => send_each(burst, &spread),
+            _ => send_each(burst, &plain),
+        };
         if !TAGGED {
             context.counters.encapsulated(first_port.table).add(sent);
         }
@@ -184,14 +203,13 @@ fn run<Ip: Routable, const TAGGED: bool, const BRIDGED: bool, const HANDOFF: boo
     })
 }
 
-/// `PLAIN` is the first try, for the commonest case: a VXLAN tunnel, and no needs.
 #[inline(always)]
 fn forward<
     Ip: Routable,
     const TAGGED: bool,
     const BRIDGED: bool,
     const HANDOFF: bool,
-    const PLAIN: bool,
+    const TRY: u8,
 >(
     context: &Context<'_>,
     port: Ingress,
@@ -199,13 +217,21 @@ fn forward<
     found: &Found,
 ) -> Option<()> {
     let (view, at) = (&context.view, ip_offset(TAGGED));
-    let rewrite = if PLAIN { Some(view.remote_rewrite(found.entry())?) } else { None };
+    let rewrite = match TRY {
+        ANY => None,
+        SEVERAL_VXLAN => {
+            let next_hops = view.remote_next_hops(found.entry())?;
+            Some(next_hops.pick_near(frame.flow_hash::<Ip>(at))?.rewrite.as_ref()?)
+        }
+        _ => Some(view.remote_rewrite(found.entry())?),
+    };
     let (ethernet, ip) = (frame.get::<EthernetHeader>(0), frame.get::<Ip>(at));
     require(carried::<TAGGED>(frame) == Ip::ETHER_TYPE)?;
     require((ethernet.destination_bits() << 16 == port.own_mac) != BRIDGED)?;
     let ip_len = frame.plain_len::<Ip>(at, frame.len())?;
-    if !PLAIN {
-        let needs = open_needs::<BRIDGED, HANDOFF>(context, port);
+    let needs =
+        if TRY != ANY { Needs::NONE } else { open_needs::<BRIDGED, HANDOFF>(context, port) };
+    if TRY == ANY {
         context.serve::<Ip>((port.table, way(BRIDGED, HANDOFF)), needs, frame, at)?;
     } else if TAGGED {
         require(open_needs::<BRIDGED, HANDOFF>(context, port).is_empty())?;
@@ -221,26 +247,51 @@ fn forward<
     } else {
         found.sender.group()?
     };
-    let inner = Inner {
+    let mut inner = Inner {
         ethernet_at: 0,
         at,
         len: if BRIDGED { frame.len() - at } else { ip_len },
         tag: GroupTag { group: group.0, applied: false },
+        to: None,
     };
     if let Some(rewrite) = rewrite {
-        send::to_tunnel::<Ip, BRIDGED, true>(context, frame, inner, None, rewrite)?;
+        if TRY == ONE_LISP_OR_GPE {
+            send::to_tunnel::<Ip, BRIDGED, true>(
+                context,
+                frame,
+                inner,
+                None,
+                &Known::<false>::of(rewrite)?,
+            )?;
+        } else {
+            send::to_tunnel::<Ip, BRIDGED, true>(
+                context,
+                frame,
+                inner,
+                None,
+                &Known::<true>::of(rewrite)?,
+            )?;
+        }
         // An untagged variant has one table, and counts these once a burst.
         if TAGGED {
             context.counters.encapsulated(port.table).add(1);
         }
         return Some(());
     }
-    if let Some(next_hops) = view.remote_next_hops(found.entry()) {
+    let (mut entry, source) = (found.entry(), ip.source().into());
+    if BRIDGED && needs.has(Cause::GroupByPrefix) {
+        let (port, is_local) = (view.topology.port(port.id)?, entry.local != Local::NONE);
+        inner.tag.group = view.group_of(port, ethernet.source, Some(source)).0.0;
+        inner.to = context.destination_group::<Ip>((port.segment, is_local), frame, inner);
+    } else if !BRIDGED && needs.has(Cause::SourceMapping) {
+        entry = view.by_source(port.table, [source, ip.destination().into()], entry)?;
+    }
+    if let Some(next_hops) = view.remote_next_hops(entry) {
         send::to_next_hops::<Ip, BRIDGED>(context, frame, inner, None, next_hops)?;
         context.counters.encapsulated(port.table).add(1);
         return Some(());
     }
-    let host = view.host(found.entry().local)?;
+    let host = view.host(entry.local)?;
     require(!(BRIDGED && host.port() == port.id))?;
-    send::to_host::<Ip, BRIDGED>(context, frame, inner, None, host)
+    send::to_host::<Ip, BRIDGED, false>(context, frame, inner, None, host)
 }

@@ -15,8 +15,9 @@ use super::send::{self, Inner};
 use super::{Context, Frame, Variant, prefetch, require, transit};
 use crate::memory;
 use crate::pipeline::Routable;
+use crate::pipeline::slow_path::concerns_guards;
 use crate::pipeline::{Packet, decap};
-use crate::tables::{Host, Lookup, TableId, Way};
+use crate::tables::{Cause, Host, Lookup, Needs, TableId, Way};
 
 /// The most that the fast path follows: the tunnel header, two shims and an Ethernet header.
 const MAX_HEADERS: usize = 38;
@@ -150,10 +151,19 @@ fn run<Outer: IpHeader, const VXLAN: bool, Ip: Routable, const BRIDGED: bool>(
     if context.interface.has_unfinished_checksums() {
         finish_checksums::<Ip>(packets, |frame| tenant_packet::<Outer, VXLAN, Ip>(&context, frame));
     }
-    let send = attempt(
+    let plain = attempt(
         #[inline(always)]
         move |frame, &found: &Option<_>| {
-            deliver::<Outer, VXLAN, Ip, BRIDGED>(&context, frame, found?)
+            deliver::<Outer, VXLAN, Ip, BRIDGED, true>(&context, frame, found?)
+        },
+    );
+    let any = attempt(
+        #[inline(always)]
+        move |frame, &found: &Option<_>| {
+            if frame.is_sent() {
+                return Some(());
+            }
+            deliver::<Outer, VXLAN, Ip, BRIDGED, false>(&context, frame, found?)
         },
     );
     Bursts::<_, FromTunnel<Outer>>::run(&context.view, packets, |bursts| {
@@ -168,7 +178,8 @@ fn run<Outer: IpHeader, const VXLAN: bool, Ip: Routable, const BRIDGED: bool>(
                 }
             },
         );
-        send_each(burst, &send)
+        let sent = send_each(burst, &plain);
+        if sent == burst.len() { sent } else { send_each(burst, &any) }
     })
 }
 
@@ -187,8 +198,15 @@ fn look_up<'a, Outer: IpHeader, const VXLAN: bool, Ip: Routable, const BRIDGED: 
     Some((table, host))
 }
 
+/// `PLAIN` is the first try, which makes no call: no needs but the guards, and only the first rules.
 #[inline(always)]
-fn deliver<Outer: IpHeader, const VXLAN: bool, Ip: Routable, const BRIDGED: bool>(
+fn deliver<
+    Outer: IpHeader,
+    const VXLAN: bool,
+    Ip: Routable,
+    const BRIDGED: bool,
+    const PLAIN: bool,
+>(
     context: &Context<'_>,
     frame: &mut Frame<'_>,
     (table, host): (TableId, &Host),
@@ -201,7 +219,15 @@ fn deliver<Outer: IpHeader, const VXLAN: bool, Ip: Routable, const BRIDGED: bool
     let summary = view.topology.summary(table);
     require(summary.is_segment() == BRIDGED)?;
     let way = if BRIDGED { Way::Bridged } else { Way::TunnelToHost };
-    context.serve::<Ip>((table, way), summary.needs(), frame, at)?;
+    let needs = summary.needs().without(way.serves());
+    if !PLAIN {
+        context.serve::<Ip>((table, way), needs, frame, at)?;
+    } else if !needs.is_empty() {
+        std::hint::cold_path();
+        require(
+            needs == Needs::of(Cause::Guard) && !concerns_guards::<Ip>(frame.transport::<Ip>(at)),
+        )?;
+    }
     if BRIDGED {
         let source = frame.get::<EthernetHeader>(ethernet_at).source;
         let may_teach = summary.learns() && !header.dont_learn;
@@ -210,9 +236,12 @@ fn deliver<Outer: IpHeader, const VXLAN: bool, Ip: Routable, const BRIDGED: bool
         require(!may_teach || decap::is_learned(view, table, source, outer.source().into()))?;
     }
     let len = if BRIDGED { end - at } else { ip_len };
-    let inner = Inner { ethernet_at, at, len, tag: header.tag };
+    let mut inner = Inner { ethernet_at, at, len, tag: header.tag, to: None };
+    if BRIDGED && !PLAIN && needs.has(Cause::GroupByPrefix) {
+        inner.to = context.destination_group::<Ip>((table, true), frame, inner);
+    }
     let outer = (outer.ttl(), outer.traffic_class());
-    send::to_host::<Ip, BRIDGED>(context, frame, inner, Some(outer), host)?;
+    send::to_host::<Ip, BRIDGED, PLAIN>(context, frame, inner, Some(outer), host)?;
     context.counters.decapsulated(table).add(1);
     Some(())
 }

@@ -112,6 +112,11 @@ where
             view.resolve(walks, Ip::IS_V6, |at, route| {
                 burst[at].1.aim(view, Entry { route, local: Local::NONE })
             });
+            if !view.is_current() {
+                // The slow path looks again.
+                std::hint::cold_path();
+                burst.iter_mut().for_each(|(_, found)| found.entry = 0);
+            }
         }
         burst
     }
@@ -228,7 +233,10 @@ where
         if u64::from(entry) != 0 {
             found.aim(&self.view, entry);
         } else if !BRIDGED && is_routable(address.into()) {
-            self.view.start_walk(walks, (place, true), table, address.into());
+            match self.view.wide_prefix(table, address.into()) {
+                Some(route) => found.aim(&self.view, Entry { route, local: Local::NONE }),
+                None => self.view.start_walk(walks, (place, true), table, address.into()),
+            }
         }
     }
 }

@@ -17,9 +17,11 @@ mod transit;
 
 use std::cell::RefCell;
 
+use xtr_model::Sgt;
 use xtr_wire::ethernet::EthernetHeader;
 
 use self::frame::Frame;
+use self::send::Inner;
 use super::slow_path::concerns_guards;
 use super::{Counters, Packet, Routable};
 use crate::tables::{Cause, FirstRules, Interface, Needs, TableId, View, Walks, Way};
@@ -67,17 +69,43 @@ impl<'a> Context<'a> {
         at: usize,
     ) -> Option<()> {
         let needs = needs.without(way.serves());
-        if needs.is_empty() {
-            return Some(());
-        }
-        std::hint::cold_path();
-        require(!needs.has(Cause::Guard) || !concerns_guards::<Ip>(frame.transport::<Ip>(at)))?;
-        if needs == Needs::of(Cause::Guard) {
-            return Some(());
+        require(needs.is_empty() || self.serve_some::<Ip>((table, way), needs, frame, at))
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn serve_some<Ip: Routable>(
+        &self,
+        place: (TableId, Way),
+        needs: Needs,
+        frame: &Frame<'_>,
+        at: usize,
+    ) -> bool {
+        if needs.has(Cause::Guard) && concerns_guards::<Ip>(frame.transport::<Ip>(at)) {
+            return false;
         }
         let (ip, mac) = (frame.get::<Ip>(at), frame.get::<EthernetHeader>(0).source);
         let addresses = [ip.source().into(), ip.destination().into()];
-        require(self.view.unmet_need((table, way), needs, mac, addresses).is_none())
+        needs.without(place.1.looks_up()).is_empty()
+            || self.view.unmet_need(place, needs, mac, addresses).is_none()
+    }
+
+    /// The group that a rule gives the destination of a bridged packet. A local host may have been
+    /// given another.
+    #[cold]
+    #[inline(never)]
+    fn destination_group<Ip: Routable>(
+        &self,
+        (table, is_local): (TableId, bool),
+        frame: &Frame<'_>,
+        Inner { ethernet_at, at, .. }: Inner,
+    ) -> Option<Sgt> {
+        let (topology, mac) =
+            (self.view.topology, frame.get::<EthernetHeader>(ethernet_at).destination);
+        let address = frame.get::<Ip>(at).destination().into();
+        let by_rule = || topology.group_rule(topology.segment(table)?, Some(mac), Some(address));
+        let assigned = if is_local { self.view.assigned_group(mac) } else { None };
+        assigned.or_else(by_rule).filter(|_| self.has_policy)
     }
 }
 

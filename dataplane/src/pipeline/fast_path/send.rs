@@ -4,12 +4,12 @@ use xtr_model::Sgt;
 use xtr_wire::Header;
 use xtr_wire::ethernet::EthernetHeader;
 use xtr_wire::ip::{DEFAULT_TTL, decapsulated_class};
-use xtr_wire::tunnel::{GroupTag, Payload};
+use xtr_wire::tunnel::{GroupTag, Payload, SHIM_LEN};
 
 use super::{Context, Frame, require};
 use crate::pipeline::Routable;
 use crate::pipeline::encap::{self, Outer};
-use crate::tables::{Host, InterfaceId, NextHopGroup, Tunnel, VxlanRewrite};
+use crate::tables::{Host, InterfaceId, NextHopGroup, Rewrite, Tunnel};
 
 /// The tenant's packet within a frame.
 #[derive(Clone, Copy)]
@@ -21,6 +21,8 @@ pub struct Inner {
     /// From there to its end; with any padding if it is bridged.
     pub len: usize,
     pub tag: GroupTag,
+    /// The destination's group, where a rule for its address overrides what the tables hold.
+    pub to: Option<Sgt>,
 }
 
 /// The last check, since it counts a hit. A denial is left for the slow path to count.
@@ -43,9 +45,10 @@ fn permit<const PLAIN: bool>(
     Some(())
 }
 
-/// `outer` is the TTL and traffic class of the tunnel that it came from, if any.
+/// `outer` is the TTL and traffic class of the tunnel that it came from, if any. `PLAIN` is as for
+/// [`to_tunnel`].
 #[inline(always)]
-pub fn to_host<Ip: Routable, const BRIDGED: bool>(
+pub fn to_host<Ip: Routable, const BRIDGED: bool, const PLAIN: bool>(
     context: &Context<'_>,
     frame: &mut Frame<'_>,
     inner: Inner,
@@ -72,9 +75,9 @@ pub fn to_host<Ip: Routable, const BRIDGED: bool>(
     require(inner.len <= topology.mtu(host.interface()))?;
 
     if context.has_policy && (!inner.tag.applied || host.is_regrouped()) {
-        permit::<false>(
+        permit::<PLAIN>(
             context,
-            (Sgt(inner.tag.group), host.sgt()),
+            (Sgt(inner.tag.group), inner.to.unwrap_or(host.sgt())),
             frame.transport::<Ip>(inner.at),
         )?;
     }
@@ -106,25 +109,43 @@ pub trait Exit {
     fn wrap(&self, frame: &mut Frame<'_>, outer: Outer, at: usize, len: usize) -> usize;
 }
 
-impl Exit for VxlanRewrite {
+/// A rewrite whose format is known at compile time: VXLAN, or else LISP or GPE.
+pub struct Known<'a, const VXLAN: bool>(&'a Rewrite);
+
+impl<'a, const VXLAN: bool> Known<'a, VXLAN> {
+    #[inline(always)]
+    pub fn of(rewrite: &'a Rewrite) -> Option<Self> {
+        require(rewrite.is_vxlan() == VXLAN).map(|()| Self(rewrite))
+    }
+}
+
+impl<const VXLAN: bool> Exit for Known<'_, VXLAN> {
     #[inline(always)]
     fn remote_group(&self) -> Option<Sgt> {
-        self.remote_group()
+        self.0.remote_group()
     }
 
     #[inline(always)]
     fn interface(&self) -> InterfaceId {
-        self.interface()
+        self.0.interface()
     }
 
     #[inline(always)]
-    fn fits(&self, payload: Payload, _: GroupTag, _: usize, len: usize) -> bool {
-        len + if payload == Payload::Ethernet { 0 } else { EthernetHeader::LEN } <= self.room()
+    fn fits(&self, payload: Payload, tag: GroupTag, _: usize, len: usize) -> bool {
+        let between = match VXLAN {
+            true if payload != Payload::Ethernet => EthernetHeader::LEN,
+            false if encap::has_shim(self.0, tag) => SHIM_LEN,
+            _ => 0,
+        };
+        len + between <= self.0.room()
     }
 
     #[inline(always)]
     fn wrap(&self, frame: &mut Frame<'_>, outer: Outer, at: usize, len: usize) -> usize {
-        encap::write_vxlan(frame.head(at), self, outer, len)
+        match VXLAN {
+            true => encap::write_vxlan(frame.head(at), self.0, outer, len),
+            false => encap::write_lisp_or_gpe(frame.head(at), self.0, outer, len),
+        }
     }
 }
 
@@ -163,12 +184,15 @@ pub fn to_next_hops<Ip: Routable, const BRIDGED: bool>(
         NextHopGroup::Tunnel(tunnel) => tunnel,
         _ => next_hops.pick(frame.flow_hash::<Ip>(inner.at))?,
     };
-    match &tunnel.vxlan {
-        // A rewrite has its own A bit, and cannot pass on the packet's.
-        Some(rewrite) if !inner.tag.applied => {
-            to_tunnel::<Ip, BRIDGED, false>(context, frame, inner, outer, rewrite)
+    // A rewrite has its own A bit, and cannot pass on the packet's.
+    match tunnel.rewrite.as_ref().filter(|_| !inner.tag.applied && inner.to.is_none()) {
+        Some(rewrite) if rewrite.is_vxlan() => {
+            to_tunnel::<Ip, BRIDGED, false>(context, frame, inner, outer, &Known::<true>(rewrite))
         }
-        _ => {
+        Some(rewrite) => {
+            to_tunnel::<Ip, BRIDGED, false>(context, frame, inner, outer, &Known::<false>(rewrite))
+        }
+        None => {
             require(tunnel.needs.is_empty())?;
             to_tunnel::<Ip, BRIDGED, false>(context, frame, inner, outer, tunnel)
         }
@@ -185,7 +209,7 @@ pub fn to_tunnel<Ip: Routable, const BRIDGED: bool, const PLAIN: bool>(
     outer: Option<(u8, u8)>,
     exit: &impl Exit,
 ) -> Option<()> {
-    let (ip, remote_group) = (frame.get::<Ip>(inner.at), exit.remote_group());
+    let (ip, remote_group) = (frame.get::<Ip>(inner.at), inner.to.or(exit.remote_group()));
     let (payload, ethernet_len) =
         if BRIDGED { (Payload::Ethernet, EthernetHeader::LEN) } else { (Ip::PAYLOAD, 0) };
     let (at, len) = (inner.at - ethernet_len, inner.len + ethernet_len);

@@ -76,7 +76,13 @@ fn pass_on<Outer: IpHeader, const VXLAN: bool, Ip: Routable>(
     let view = &context.view;
     let Opened { header, at, end, .. } = open_as::<Outer, VXLAN, Ip>(context, frame)?;
     let (vrf, ip) = (view.topology.vrf(table)?, frame.get::<Ip>(at));
-    let inner = Inner { ethernet_at: 0, at, len: frame.plain_len::<Ip>(at, end)?, tag: header.tag };
+    let inner = Inner {
+        ethernet_at: 0,
+        at,
+        len: frame.plain_len::<Ip>(at, end)?,
+        tag: header.tag,
+        to: None,
+    };
     let (outer, destination): (_, IpAddr) =
         (frame.get::<Outer>(EthernetHeader::LEN), ip.destination().into());
     // A carrier's path may end here.
@@ -87,7 +93,7 @@ fn pass_on<Outer: IpHeader, const VXLAN: bool, Ip: Routable>(
     if let Some(routers) = view.exit(vrf, destination) {
         context.serve::<Ip>((table, Way::TunnelToOutsideRouter), needs, frame, at)?;
         let (_, host) = view.router(table, routers, frame.flow_hash::<Ip>(at))?;
-        send::to_host::<Ip, false>(context, frame, inner, outer, host)?;
+        send::to_host::<Ip, false, false>(context, frame, inner, outer, host)?;
         context.counters.decapsulated(table).add(1);
         return Some(());
     }

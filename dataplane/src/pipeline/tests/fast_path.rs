@@ -18,6 +18,9 @@ const RULES: &str = "policy.rule = [{ from = 10, ports = [22], action = 'deny' }
 const BY_PREFIX: &str =
     "policy.group = [{ prefix = '10.2.0.0/25', sgt = 20 }, { prefix = '10.3.0.0/16', sgt = 30 }]";
 const BY_MAC: &str = "policy.group = [{ mac = '02:00:00:00:00:14', sgt = 20 }]";
+/// Senders, local receivers and remote ones on the bridged segment.
+const BY_OWN_PREFIX: &str = "policy.group = [{ prefix = '10.1.0.0/27', sgt = 10 }, { iid = 200, prefix = '10.1.0.11/32', sgt = 0 },
+    { prefix = '2001:db8:1::10/124', sgt = 7 }, { prefix = '2001:db8:1::20/128', sgt = 10 }]";
 
 /// For each interface, frames that are forwarded, of every shape that the fast path takes.
 fn plain_frames() -> [(InterfaceId, Vec<Vec<u8>>); 3] {
@@ -151,6 +154,7 @@ fn lanes_and_the_general_path_agree_on_damaged_frames_of_every_shape() {
         RULES.to_owned(),
         format!("{RULES}{BY_PREFIX}"),
         format!("{RULES}{BY_MAC}"),
+        format!("{RULES}{BY_OWN_PREFIX}"),
         // The rules that matter come after the first block.
         RULES.replacen('[', &format!("[{}", "{ from = 99, action = 'deny' }, ".repeat(64)), 1)
             + BY_PREFIX,
@@ -217,6 +221,52 @@ fn they_agree_under_the_guards_and_with_groups_set_at_run_time() {
         assert_agreement(&mut writer, &shapes, &mut random, &format!("{guards} {is_routed}"));
         let bridged = udp((mac(10), mac(20)), "10.1.0.10", "10.1.0.20", 23, b"hello");
         assert_all_take_the_fast_path(&writer, [(ACCESS, vec![bridged])]);
+    }
+}
+
+#[test]
+fn groups_by_prefix_keep_bridged_frames_on_the_fast_path() {
+    let config = config("vxlan-gbp", "198.18.0.", &format!("{RULES}{BY_OWN_PREFIX}"));
+    assert_all_take_the_fast_path(&node(&unlearning(config)), plain_frames());
+}
+
+#[test]
+fn they_agree_on_default_routes_source_mappings_and_spreads_of_any_width() {
+    let mut random = SmallRng::seed_from_u64(6);
+    for (encap, width) in [("vxlan-gbp", 3), ("vxlan", 8), ("vxlan", 9), ("lisp-gpe", 20)] {
+        let mut writer = node(&unlearning(config(encap, "198.18.0.", RULES)));
+        let spread = |first: u8| {
+            let locator =
+                |at| Locator { weight: 1 + at, ..Locator::new([198, 18, 0, first + at].into()) };
+            (0..width).map(locator).collect()
+        };
+        let mut shapes = plain_frames();
+        for (eids, first) in [
+            (["0.0.0.0/0", "::/0"], 10),
+            (["10.1.0.10/32->0.0.0.0/0", "2001:db8:1::10/128->2001:db8::/32"], 40),
+        ] {
+            for eid in eids.map(|it| Eid { iid: Iid(100), address: it.parse().unwrap() }) {
+                writer
+                    .install(Mapping::positive(eid, spread(first)), MappingSource::Resolved)
+                    .unwrap();
+            }
+            for (peer, _) in writer.take_changed_peers() {
+                writer.set_reachability(peer, by_way_of(2, peer, 1500));
+            }
+            writer.commit();
+            shapes[0].1.splice(..0, (0..40).map(|port| routed("99.0.0.1", 100 + port, b"hello")));
+            assert_all_take_the_fast_path(&writer, shapes.clone());
+            let mut with_others = shapes.clone();
+            with_others[0].1.extend(
+                ["10.1.0.99", "127.0.0.1", "169.254.0.1"].map(|to| routed(to, 9, b"hello")),
+            );
+            assert_agreement(
+                &mut writer,
+                &with_others,
+                &mut random,
+                &format!("{encap} {width} {eids:?}"),
+            );
+        }
     }
 }
 
@@ -407,11 +457,14 @@ fn a_lisp_header_with_hints_is_reported_only_while_they_are_wanted() {
     }
 }
 
+/// A frame that might teach something takes the slow path.
+fn unlearning(config: String) -> String {
+    config.replace("flood =", "learn = false, flood =")
+}
+
 #[test]
 fn every_plain_frame_takes_the_fast_path() {
-    // A frame that might teach something takes the slow path.
-    let config =
-        config("vxlan-gbp", "198.18.0.", RULES).replace("flood =", "learn = false, flood =");
+    let config = unlearning(config("vxlan-gbp", "198.18.0.", RULES));
     assert_all_take_the_fast_path(&node(&config), plain_frames());
 }
 

@@ -17,19 +17,21 @@ use xtr_wire::udp::UdpHeader;
 
 pub use self::choice::SiteStatus;
 pub(super) use self::key::{GroupKey, Kind};
-pub use self::rewrite::VxlanRewrite;
+pub use self::rewrite::Rewrite;
 pub(super) use self::writer::NextHopWriter;
 use super::{InterfaceId, Needs, TableId};
 
 /// The inner destination of routed VXLAN where a mapping names none: the default anycast gateway.
 const DEFAULT_ROUTER_MAC: MacAddr = MacAddr([0, 0, 0x5e, 0, 1, 1]);
 
+const NEAR_HASHES: usize = 8;
+
 /// Shared by all mappings with the same instance and locators.
 #[repr(u8, align(64))]
 pub enum NextHopGroup {
     Tunnel(Tunnel),
-    /// Flows are split by [`Tunnel::last_hash`].
-    Spread(Box<[Tunnel]>),
+    /// Flows are split by [`Tunnel::last_hash`]. Those of the first tunnels are also here, in one line.
+    Spread(Box<[Tunnel]>, [u16; NEAR_HASHES]),
     /// Each gets a copy.
     Replicate(Box<[Tunnel]>),
     /// The same for routed multicast, whose paths may pass through this node.
@@ -115,7 +117,7 @@ pub struct Tunnel {
     pub last_hash: u16,
     /// The tag of all hosts behind it, where policy for them is enforced on this side.
     pub remote_group: Option<Sgt>,
-    pub vxlan: Option<VxlanRewrite>,
+    pub rewrite: Option<Rewrite>,
     /// The fast path serves none of an entry's needs.
     pub needs: Needs,
     pub ethernet: EthernetHeader,
@@ -160,7 +162,7 @@ impl Tunnel {
             Encap::LispGpe => (Format::LispGpe, ports.lisp),
         };
         Some(Self {
-            vxlan: None,
+            rewrite: None,
             hints: [0; _],
             ethernet: EthernetHeader::new(hop.neighbor_mac, hop.own_mac, ether_type),
             ip,
@@ -190,7 +192,7 @@ impl Tunnel {
     /// Readies it for the fast path.
     fn prebuilt(self, remote_group: Option<Sgt>, needs: Needs) -> Self {
         let tunnel = Self { remote_group, needs, ..self };
-        Self { vxlan: VxlanRewrite::of(&tunnel), ..tunnel }
+        Self { rewrite: Rewrite::of(&tunnel), ..tunnel }
     }
 
     pub fn source(&self) -> Rloc {
@@ -221,23 +223,34 @@ impl NextHopGroup {
         match *spread.collect::<Vec<_>>() {
             [] => Self::Unreachable,
             [only] => Self::Tunnel(only),
-            ref several => Self::Spread(several.into()),
+            ref several => {
+                let last_hash = |at: usize| several.get(at).map_or(u16::MAX, |it| it.last_hash);
+                Self::Spread(several.into(), std::array::from_fn(last_hash))
+            }
         }
     }
 
     /// The tunnel for a flow, if this next-hop group has any.
     #[inline(always)]
     pub fn pick(&self, flow_hash: u32) -> Option<&Tunnel> {
-        if let Self::Tunnel(tunnel) = self {
-            Some(tunnel)
-        } else {
-            self.pick_among_several(flow_hash)
+        match self {
+            Self::Tunnel(tunnel) => Some(tunnel),
+            _ => self.pick_near(flow_hash).or_else(|| self.pick_among_many(flow_hash)),
         }
     }
 
+    /// As [`Self::pick`], only for a spread over a few tunnels.
+    #[inline(always)]
+    pub fn pick_near(&self, flow_hash: u32) -> Option<&Tunnel> {
+        let Self::Spread(tunnels, last_hashes) = self else { return None };
+        let is_past = |&last: &u16| u16::from(last < (flow_hash >> 16) as u16);
+        let at = usize::from(last_hashes.iter().map(is_past).sum::<u16>());
+        tunnels.get(at).filter(|_| at < NEAR_HASHES)
+    }
+
     /// The rewrite of its only tunnel.
-    fn rewrite(&self) -> Option<VxlanRewrite> {
-        if let Self::Tunnel(tunnel) = self { tunnel.vxlan } else { None }
+    fn rewrite(&self) -> Option<Rewrite> {
+        if let Self::Tunnel(tunnel) = self { tunnel.rewrite } else { None }
     }
 
     pub fn uncarried(&self) -> &Self {
@@ -248,7 +261,7 @@ impl NextHopGroup {
     pub fn leads_to(&self, rloc: Rloc) -> bool {
         match self {
             Self::Tunnel(tunnel) => tunnel.peer() == rloc,
-            Self::Spread(tunnels) => tunnels.iter().any(|tunnel| tunnel.peer() == rloc),
+            Self::Spread(tunnels, _) => tunnels.iter().any(|tunnel| tunnel.peer() == rloc),
             Self::Guarded(_, next_hops) | Self::Carried(_, next_hops) => next_hops.leads_to(rloc),
             _ => false,
         }
@@ -261,9 +274,9 @@ impl NextHopGroup {
 
     #[cold]
     #[inline(never)]
-    fn pick_among_several(&self, flow_hash: u32) -> Option<&Tunnel> {
+    fn pick_among_many(&self, flow_hash: u32) -> Option<&Tunnel> {
         let tunnels = match self {
-            Self::Spread(tunnels) => tunnels,
+            Self::Spread(tunnels, _) => tunnels,
             Self::Guarded(_, next_hops) => return next_hops.pick(flow_hash),
             _ => return None,
         };

@@ -1,30 +1,48 @@
-//! All that it takes to send through the commonest kind of tunnel, in one cache line.
+//! All that it takes to send through a tunnel over IPv4, in one cache line.
 
 use xtr_model::Sgt;
-use xtr_wire::tunnel::{VxlanHeader, VxlanHeaders};
+use xtr_wire::tunnel::{Format, GroupTag, Payload, TunnelHeader, VxlanHeader, VxlanHeaders};
 use xtr_wire::udp::UdpHeader;
 use zerocopy::{FromZeros, Immutable, IntoBytes, transmute};
 
 use super::{InterfaceId, OuterIp, Tunnel};
 
-/// A tunnel of VXLAN over IPv4.
 #[derive(Clone, Copy, FromZeros, IntoBytes, Immutable)]
 #[repr(C)]
-pub struct VxlanRewrite {
+pub struct Rewrite {
     /// To be copied and completed. The UDP source port, length and checksum are written for each
-    /// packet, so here they hold the interface, the room and the remote group.
+    /// packet, so here they hold the interface, the room and the remote group. The other formats'
+    /// headers are as long as VXLAN's, and take its place.
     pub headers: VxlanHeaders,
     inner_macs: [u8; 12],
-    knows_remote_group: bool,
+    flags: u8,
 }
 
-impl VxlanRewrite {
-    /// `None` for any other tunnel, and for one that needs the slow path.
+const KNOWS_REMOTE_GROUP: u8 = 1;
+const LISP: u8 = 2;
+const GPE: u8 = 4;
+
+impl Rewrite {
+    /// `None` for a tunnel over IPv6, and for one that needs the slow path.
     pub(super) fn of(tunnel: &Tunnel) -> Option<Self> {
         let OuterIp::V4(ip) = tunnel.ip else { return None };
         let group = tunnel.needs.is_empty().then_some(tunnel.remote_group)?;
+        let &Tunnel { format, vni, dont_learn, hints, .. } = tunnel;
         let vxlan =
-            VxlanHeader::new(tunnel.format, tunnel.vni, tunnel.dont_learn, group.is_some())?;
+            VxlanHeader::new(format, vni, dont_learn, group.is_some()).unwrap_or_else(|| {
+                let header = TunnelHeader {
+                    vni,
+                    payload: Payload::Ipv4,
+                    tag: GroupTag::default(),
+                    dont_learn,
+                };
+                transmute!(u64::from_ne_bytes(header.emit(format)) | u64::from_ne_bytes(hints))
+            });
+        let kind = match format {
+            Format::Vxlan | Format::VxlanGbp => 0,
+            Format::Lisp => LISP,
+            Format::VxlanGpe | Format::LispGpe => GPE,
+        };
         let udp = UdpHeader {
             source_port: tunnel.interface.0.to_ne_bytes().into(),
             length: tunnel.room.to_ne_bytes().into(),
@@ -37,14 +55,24 @@ impl VxlanRewrite {
                 tunnel.inner_ethernet.destination,
                 tunnel.inner_ethernet.source
             ]),
-            knows_remote_group: group.is_some(),
+            flags: kind | if group.is_some() { KNOWS_REMOTE_GROUP } else { 0 },
         })
+    }
+
+    #[inline(always)]
+    pub fn is_vxlan(&self) -> bool {
+        self.flags & (LISP | GPE) == 0
+    }
+
+    #[inline(always)]
+    pub fn is_gpe(&self) -> bool {
+        self.flags & GPE != 0
     }
 
     /// The headers of a routed packet, up to the inner EtherType.
     #[inline(always)]
     pub fn routed(&self) -> &[u8] {
-        &self.as_bytes()[..std::mem::offset_of!(Self, knows_remote_group)]
+        &self.as_bytes()[..std::mem::offset_of!(Self, flags)]
     }
 
     #[inline(always)]
@@ -59,6 +87,7 @@ impl VxlanRewrite {
 
     #[inline(always)]
     pub fn remote_group(&self) -> Option<Sgt> {
-        self.knows_remote_group.then_some(Sgt(u16::from_ne_bytes(self.headers.udp.checksum)))
+        (self.flags & KNOWS_REMOTE_GROUP != 0)
+            .then_some(Sgt(u16::from_ne_bytes(self.headers.udp.checksum)))
     }
 }

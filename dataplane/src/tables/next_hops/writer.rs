@@ -7,7 +7,7 @@ use ahash::{AHashMap, AHashSet};
 use xtr_model::Rloc;
 
 use super::choice::{Choice, Peers};
-use super::{GroupKey, Reachability, VxlanRewrite};
+use super::{GroupKey, Reachability, Rewrite};
 use crate::rcu::{Garbage, InPlaceWriter};
 use crate::tables::ids::IdPool;
 use crate::tables::{MAX_NEXT_HOP_GROUPS, Route, Tables, Topology};
@@ -31,7 +31,7 @@ pub struct NextHopWriter {
     pub changed_peers: AHashSet<Rloc>,
     /// Locators in use that lost their underlay route (true), or no longer lack one.
     pub route_changes: Vec<(Rloc, bool)>,
-    rewrites: InPlaceWriter<VxlanRewrite>,
+    rewrites: InPlaceWriter<Rewrite>,
     garbage: Garbage,
 }
 
@@ -39,7 +39,7 @@ impl NextHopWriter {
     pub fn new(
         tables: Arc<Tables>,
         topology: Arc<Topology>,
-        rewrites: InPlaceWriter<VxlanRewrite>,
+        rewrites: InPlaceWriter<Rewrite>,
     ) -> Self {
         Self {
             tables,

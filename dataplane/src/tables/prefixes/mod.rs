@@ -3,7 +3,8 @@
 //! A slot names the longest prefix that covers all of it, and what lies below it: a node, or a
 //! lone longer prefix. A walk skips the bits that no node tests, and checks the whole prefix once
 //! at the end. Nothing is pushed down to the leaves, so an update touches one node however many
-//! prefixes it covers. Most lookups skip the trie's upper levels, or all of it: see [`shortcuts`].
+//! prefixes it covers. Most lookups skip the trie's upper levels, or all of it: see [`shortcuts`] and
+//! [`PrefixTrie::by_first_byte`].
 
 mod shortcuts;
 mod walk;
@@ -38,6 +39,11 @@ pub struct Prefix {
 impl Prefix {
     #[inline(always)]
     fn contains(self, address: u128) -> bool {
+        (self.bits ^ address) & Self::mask(self.len) == 0
+    }
+
+    #[inline(always)]
+    pub fn mask(len: u8) -> u128 {
         static MASKS: [u128; 256] = {
             let (mut masks, mut len) = ([0; 256], 1);
             while len <= 128 {
@@ -46,7 +52,7 @@ impl Prefix {
             }
             masks
         };
-        (self.bits ^ address) & MASKS[usize::from(self.len)] == 0
+        MASKS[usize::from(len)]
     }
 }
 
@@ -140,6 +146,8 @@ impl Slot {
 /// Many tries in one pool of nodes. Even roots are for IPv4, and odd ones for IPv6.
 pub struct PrefixTrie {
     roots: HugeArray<Slot>,
+    /// For each root, the value for each /8 that holds no longer prefix, and otherwise 0.
+    first_bytes: HugeArray<[AtomicU32; 256]>,
     nodes: HugeArray<[Slot; FANOUT]>,
     leaves: HugeArray<Leaf>,
     shortcuts: Shared<ExactTable<1>>,
@@ -149,6 +157,7 @@ impl PrefixTrie {
     pub fn new(roots: usize) -> Self {
         Self {
             roots: HugeArray::new(roots),
+            first_bytes: HugeArray::new(roots),
             nodes: HugeArray::new(CAPACITY),
             leaves: HugeArray::new(CAPACITY),
             shortcuts: Shared::default(),
@@ -165,8 +174,23 @@ impl PrefixTrie {
         self.shortcuts.get(guard).expect("the writer publishes it when it is made").view()
     }
 
+    /// The value of the longest match where the first byte decides it, as under a default route, or 0.
+    #[inline(always)]
+    pub fn by_first_byte(&self, (root, address): (usize, u128)) -> u32 {
+        let values = self.first_bytes.get(root);
+        values.map_or(0, |values| values[(address >> 120) as usize].load(Ordering::Acquire))
+    }
+
     /// The value of the longest match for one address, or 0.
-    pub fn value(&self, (root, address): (usize, u128), guard: &Guard<'_>) -> u32 {
+    #[inline(always)]
+    pub fn value(&self, key: (usize, u128), guard: &Guard<'_>) -> u32 {
+        match self.by_first_byte(key) {
+            0 => self.by_all_bytes(key, guard),
+            value => value,
+        }
+    }
+
+    fn by_all_bytes(&self, (root, address): (usize, u128), guard: &Guard<'_>) -> u32 {
         let (high, is_v6) = (words(address)[0], root % 2 == 1);
         let shortcut = Shortcut(self.shortcuts(guard).get(Block::key(root, high, is_v6)));
         match shortcut.answer(high, is_v6) {

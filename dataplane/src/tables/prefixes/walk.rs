@@ -67,14 +67,12 @@ impl Walk {
 
 impl PrefixTrie {
     /// Ends the walks, and gives each one's label and value, or 0. Of two values, the last counts.
-    /// All are 0 unless `is_current` holds at the end.
     #[inline(always)]
     pub(in crate::tables) fn resolve(
         &self,
         shortcuts: ExactView<'_, 1>,
         walks: &mut Walks,
         is_v6: bool,
-        is_current: impl FnOnce() -> bool,
         mut found: impl FnMut(usize, u32),
     ) {
         let (count, walks) = (std::mem::take(&mut walks.len), &mut walks.list);
@@ -92,10 +90,6 @@ impl PrefixTrie {
         if !open.is_empty() {
             let values = self.descend(walks, &open);
             open.iter().for_each(|number| found(walks[number].label.into(), values[number]));
-        }
-        if !is_current() {
-            std::hint::cold_path();
-            walks[..count].iter().for_each(|walk| found(walk.label.into(), 0));
         }
     }
 

@@ -87,6 +87,30 @@ impl PrefixWriter {
             let shortcut = self.shortcut(trie, block).0;
             self.shortcuts.set(block.own_key(), shortcut, &trie.shortcuts, &mut self.garbage);
         }
+        let first = (changed.bits >> 120) as usize;
+        for byte in first..first + (1 << 8u8.saturating_sub(changed.len)) {
+            let value =
+                self.value_of_all(trie, root, Prefix { bits: (byte as u128) << 120, len: 8 });
+            // Storing the same value would still take the line from the workers' caches.
+            if trie.first_bytes[root][byte].load(Ordering::Relaxed) != value {
+                trie.first_bytes[root][byte].store(value, Ordering::Release);
+            }
+        }
+    }
+
+    /// The value that all addresses of `block` have, or 0 if it holds a longer prefix.
+    fn value_of_all(&self, trie: &PrefixTrie, root: usize, block: Prefix) -> u32 {
+        let mut below = trie.roots[root].below();
+        while below.is_node() && below.depth() < block.len {
+            below = trie.nodes[below.node_index()][below.branch_of(block.bits)].below();
+        }
+        let is_divided = if below.is_node() {
+            block.contains(u128::from_ne_bytes(self.records[below.node_index()].sample))
+        } else {
+            let lone = trie.leaf(below.0).prefix();
+            below.0 != 0 && lone.len > block.len && block.contains(lone.bits)
+        };
+        if is_divided { 0 } else { trie.lookup(root, block.bits).map_or(0, |(_, value)| value) }
     }
 
     fn shortcut(&self, trie: &PrefixTrie, block: Block) -> Shortcut {

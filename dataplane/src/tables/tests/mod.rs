@@ -64,7 +64,7 @@ fn lookup(tables: &Tables, reader: &mut Reader, iid: u32, address: IpAddr) -> Op
         view.start_walk(&mut walks, (3, true), table, address);
         view.start_walk(&mut walks, (4, false), table, address);
         view.resolve(&mut walks, address.is_ipv6(), |at, route| found = Some((at, peer_of(route))));
-        let is_left = found == Some((3, None)) && !view.is_current();
+        let is_left = !view.is_current();
         assert!(found == Some((3, single)) || is_left, "{address}: {found:?}, not {single:?}");
     } else {
         assert!(match address {
@@ -107,6 +107,11 @@ fn longest_match_agrees_with_a_naive_model_in_each_instance() {
 fn so_it_does_for_prefixes_about_as_long_as_a_shortcuts_block() {
     let near_a_block = |host: IpNet| if host.addr().is_ipv4() { 19..=30 } else { 43..=54 };
     compare_with_a_naive_model(0x8001_17a4_0017_a400 << 64, near_a_block);
+}
+
+#[test]
+fn and_for_prefixes_about_as_long_as_the_first_byte() {
+    compare_with_a_naive_model(0xdb90 << 112, |_| 0..=12);
 }
 
 #[test]

@@ -70,7 +70,7 @@ fn batched(view: &View<'_>, address: IpAddr, meanwhile: impl FnOnce()) -> Route 
     view.start_walk(&mut walks, (0, route == Route::NONE), table, address);
     meanwhile();
     view.resolve(&mut walks, address.is_ipv6(), |_, found| route = found);
-    route
+    if view.is_current() { route } else { Route::NONE }
 }
 
 fn swap_under_a_reader(change: Change, check: fn(&View<'_>, IpAddr)) {
