@@ -19,9 +19,12 @@ pub enum Population {
     Ipv4Mix,
     Ipv6Hosts,
     Ipv6Mix,
+    /// From /12 to /20.
+    Ipv4Aggregates,
 }
 
 impl Population {
+    /// Those that have a million members.
     pub const ALL: [Self; 4] = [Self::Ipv4Hosts, Self::Ipv4Mix, Self::Ipv6Hosts, Self::Ipv6Mix];
 
     pub fn name(self) -> &'static str {
@@ -30,6 +33,7 @@ impl Population {
             Self::Ipv4Mix => "IPv4 prefix mix",
             Self::Ipv6Hosts => "IPv6 host routes",
             Self::Ipv6Mix => "IPv6 prefix mix",
+            Self::Ipv4Aggregates => "short IPv4 prefixes",
         }
     }
 
@@ -51,6 +55,10 @@ impl Population {
             Self::Ipv4Mix => {
                 (length(&IPV4_MIX), Ipv4Addr::from(random.random_range(11 << 24..127 << 24)).into())
             }
+            Self::Ipv4Aggregates => (
+                random.random_range(12..=20),
+                Ipv4Addr::from(random.random_range(11 << 24..127 << 24)).into(),
+            ),
             // Random interface identifiers in 4,096 subnets.
             Self::Ipv6Hosts => {
                 (128, Ipv6Addr::from(0xfd00 << 112 | random.random::<u128>() >> 52).into())

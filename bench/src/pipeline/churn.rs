@@ -9,7 +9,8 @@ use ipnet::IpNet;
 use xtr_dataplane::tables::TableWriter;
 use xtr_model::views::MappingSource;
 
-use super::scene::{Path, Scene, Traffic, mapping};
+use super::paths::Instance;
+use super::scene::{Scene, Traffic, mapping};
 use crate::cpu;
 
 /// A writer that loses its core for a moment spoils one turn, and one that is too slow all of them.
@@ -45,8 +46,8 @@ fn one_turn(
     measure: impl FnOnce(&Traffic) -> Result<f64>,
 ) -> Result<(f64, f64)> {
     let Scene { traffic, writer, prefixes, changes } = scene;
-    let (path, is_done, (ready, is_ready)) =
-        (traffic.path, &AtomicBool::new(false), mpsc::channel());
+    let (instance, is_done, (ready, is_ready)) =
+        (traffic.instances[0], &AtomicBool::new(false), mpsc::channel());
     std::thread::scope(|scope| {
         let writing = scope.spawn(move || {
             cpu::pin(core)?;
@@ -56,7 +57,7 @@ fn one_turn(
             while !is_done.load(Ordering::Relaxed) {
                 let turn = started.elapsed();
                 while *changes < first + (turn.as_secs_f64() * f64::from(per_second)) as usize {
-                    change(writer, path, prefixes, *changes)?;
+                    change(writer, instance, prefixes, *changes)?;
                     *changes += 1;
                 }
                 writer.commit();
@@ -77,18 +78,28 @@ fn one_turn(
 
 /// Of four changes, two move a mapping in use to another locator, one adds a mapping, and one
 /// removes the one added a while ago.
-fn change(writer: &mut TableWriter, path: Path, prefixes: &[IpNet], number: usize) -> Result<()> {
+fn change(
+    writer: &mut TableWriter,
+    instance: Instance,
+    prefixes: &[IpNet],
+    number: usize,
+) -> Result<()> {
     const LIFETIME: usize = 4001;
     let source = MappingSource::Resolved;
     match number % 4 {
-        0 | 1 => {
-            writer.install(mapping(path, prefixes[number % prefixes.len()], number / 3), source)?
-        }
-        2 => writer
-            .install(mapping(path, elsewhere(prefixes[number % prefixes.len()]), number), source)?,
+        0 | 1 => writer
+            .install(mapping(instance, prefixes[number % prefixes.len()], number / 3), source)?,
+        2 => writer.install(
+            mapping(instance, elsewhere(prefixes[number % prefixes.len()]), number),
+            source,
+        )?,
         _ => writer.remove(
-            mapping(path, elsewhere(prefixes[number.saturating_sub(LIFETIME) % prefixes.len()]), 0)
-                .eid,
+            mapping(
+                instance,
+                elsewhere(prefixes[number.saturating_sub(LIFETIME) % prefixes.len()]),
+                0,
+            )
+            .eid,
             source,
         )?,
     }

@@ -3,16 +3,20 @@
 mod churn;
 mod driver;
 mod frames;
+mod paths;
+mod rows;
 mod scene;
 
 use std::hint::black_box;
 use std::sync::Barrier;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 use self::driver::Driver;
-use self::scene::{Path, Scene, Traffic};
+use self::paths::Path;
+use self::rows::{PLAIN, rows};
+use self::scene::{Plan, Scene, Traffic};
 use crate::population::Population;
 use crate::report::{Outcome, Target};
 use crate::settings::Settings;
@@ -25,7 +29,7 @@ const DISTURBED: &str = "Pipeline alone, with the second core busy";
 const SECOND_WORKER: &str = "a second worker";
 
 const CHANGES_A_SECOND: u32 = 100_000;
-const SMALL: usize = 1000;
+const SMALL: usize = Plan::SMALL;
 /// Where a set happens to lie in physical memory moves the rate by a tenth, so the rounds take turns.
 const BUFFER_SETS: usize = 8;
 
@@ -37,20 +41,9 @@ struct Case {
     scene: Scene,
     /// The row of [`DISTURBED`], if it is also measured while it changes.
     changing: Option<String>,
+    /// The share of the plain row's rate that it should reach.
+    share: Option<f64>,
 }
-
-const PATHS: [(&str, Path, Population); 10] = [
-    ("encapsulate IPv4", Path::Encapsulate, Population::Ipv4Hosts),
-    ("decapsulate IPv4", Path::Decapsulate, Population::Ipv4Hosts),
-    ("encapsulate IPv6", Path::Encapsulate, Population::Ipv6Hosts),
-    ("decapsulate IPv6", Path::Decapsulate, Population::Ipv6Hosts),
-    ("encapsulate IPv4, no policy", Path::EncapsulateUnchecked, Population::Ipv4Hosts),
-    ("encapsulate IPv4 in IPv6", Path::EncapsulateInIpv6, Population::Ipv4Hosts),
-    ("bridge into the fabric", Path::BridgeOut, Population::Ipv4Hosts),
-    ("bridge from the fabric", Path::BridgeIn, Population::Ipv4Hosts),
-    ("encapsulate IPv4, guarded", Path::EncapsulateGuarded, Population::Ipv4Hosts),
-    ("bridge into the fabric, guarded", Path::BridgeOutGuarded, Population::Ipv4Hosts),
-];
 
 pub fn run(settings: &Settings) -> Result<Outcome> {
     let real = [SMALL, 100_000, 1_000_000];
@@ -80,23 +73,20 @@ pub fn run(settings: &Settings) -> Result<Outcome> {
 
 fn cases(sizes: [usize; 3]) -> Result<Vec<Case>> {
     let mut cases = Vec::new();
-    for (subject, path, population) in PATHS {
-        let scene = Scene::new(path, population, SMALL)?;
-        cases.push(Case {
-            table: BY_PATH,
-            subject,
-            metric: "rate".to_owned(),
-            scene,
-            changing: None,
-        });
+    for (subject, plan, share) in rows(sizes[1]) {
+        let (metric, scene) = ("rate".to_owned(), Scene::new(&plan).context(subject)?);
+        cases.push(Case { table: BY_PATH, subject, metric, scene, changing: None, share });
     }
     for population in Population::ALL {
         for size in sizes {
-            let (subject, scene) =
-                (population.name(), Scene::new(Path::Encapsulate, population, size)?);
+            let plan = Plan { mappings: size, ..Plan::of(Path::Encapsulate).among(population) };
+            let (subject, scene, metric) =
+                (population.name(), Scene::new(&plan)?, size.to_string());
             let changing = (size == sizes[2])
                 .then(|| format!("{size} {subject}, {CHANGES_A_SECOND} changes a second"));
-            cases.push(Case { table: BY_SIZE, subject, metric: size.to_string(), scene, changing });
+            let is_small_mix = (population, size) == (Population::Ipv4Mix, SMALL);
+            let share = changing.as_ref().map(|_| 0.6).or(is_small_mix.then_some(0.8));
+            cases.push(Case { table: BY_SIZE, subject, metric, scene, changing, share });
         }
     }
     Ok(cases)
@@ -131,13 +121,19 @@ fn targets(cases: &[Case], outcome: &Outcome) -> Vec<Target> {
     let disturbed =
         |subject| row(DISTURBED, subject, "with it").ratio_to(row(DISTURBED, subject, "alone"));
     let mut targets = Vec::new();
-    for (name, ..) in &PATHS[..2] {
+    for name in [PLAIN, "decapsulate IPv4"] {
         let rate = row(BY_PATH, name, "rate").median();
         targets.push(Target::at_least(
             format!("pipeline Mpps, {SMALL} mappings, {name}"),
             rate,
             37.0,
         ));
+    }
+    for Case { table, subject, metric, share, .. } in cases {
+        let Some(share) = share else { continue };
+        let name = if *table == BY_SIZE { &format!("{metric} {subject}") } else { *subject };
+        let ratio = row(table, subject, metric).ratio_to(row(BY_PATH, PLAIN, "rate"));
+        targets.push(Target::at_least(format!("pipeline against plain, {name}"), ratio, *share));
     }
     for Case { subject, metric: size, changing, .. } in cases {
         let Some(changing) = changing else { continue };

@@ -5,64 +5,59 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
 use anyhow::Result;
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv4Net};
 use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
-use xtr_dataplane::tables::{InterfaceId, NextHop, PortId, Reachability, TableWriter, Tables};
+use xtr_dataplane::tables::{NextHop, PortId, Reachability, TableWriter, Tables};
 use xtr_model::config::Config;
 use xtr_model::views::MappingSource;
-use xtr_model::{Eid, Iid, Locator, MacAddr, Mapping};
+use xtr_model::{Eid, Flow, Iid, Locator, MacAddr, Mapping};
 
-use super::frames::{BRIDGED_VNI, ROUTED_VNI, mac_of};
+use super::frames::mac_of;
+use super::paths::{FLOOD_PEERS, Instance, Path, UPLINKS, config};
 use crate::population::{Population, rloc};
 
-pub const UNDERLAY: InterfaceId = InterfaceId(0);
-const LOCAL_HOSTS: u32 = 1000;
 /// Too long a sequence for a branch predictor to learn.
 const MIN_FLOWS: usize = 1 << 16;
+const WEIGHTS: [u8; 4] = [10, 20, 30, 40];
+/// Equal-cost paths are a matter of the locator, so these have locators of their own.
+const ECMP_LOCATORS: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(198, 19, 2, 0), 24);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Path {
-    /// With the source's tag, and the policy checked against the destination's.
-    Encapsulate,
-    EncapsulateUnchecked,
-    EncapsulateInIpv6,
-    Decapsulate,
-    /// These two are with `guard` and `source-guard`.
-    EncapsulateGuarded,
-    BridgeOutGuarded,
-    BridgeOut,
-    BridgeIn,
+/// What a scene has. Several paths share a trunk, and divide the hosts and mappings among them.
+#[derive(Clone)]
+pub struct Plan {
+    pub paths: Vec<Path>,
+    pub population: Population,
+    pub mappings: usize,
+    pub hosts: u32,
+    pub is_imix: bool,
 }
 
-impl Path {
-    pub fn is_bridged(self) -> bool {
-        matches!(self, Self::BridgeOut | Self::BridgeOutGuarded | Self::BridgeIn)
+impl Plan {
+    pub const SMALL: usize = 1000;
+
+    pub fn of(path: Path) -> Self {
+        Self::trunk(vec![path])
     }
 
-    fn is_guarded(self) -> bool {
-        matches!(self, Self::EncapsulateGuarded | Self::BridgeOutGuarded)
+    pub fn trunk(paths: Vec<Path>) -> Self {
+        let (mappings, hosts) = (Self::SMALL, Self::SMALL as u32);
+        Self { paths, population: Population::Ipv4Hosts, mappings, hosts, is_imix: false }
     }
 
-    pub fn is_inbound(self) -> bool {
-        matches!(self, Self::Decapsulate | Self::BridgeIn)
-    }
-
-    fn port(self) -> PortId {
-        PortId(self.is_bridged().into())
-    }
-
-    pub fn tenant(self) -> InterfaceId {
-        InterfaceId(1 + self.port().0)
+    pub fn among(self, population: Population) -> Self {
+        Self { population, ..self }
     }
 }
 
 pub struct Traffic {
-    pub path: Path,
+    pub instances: Vec<Instance>,
     pub tables: Arc<Tables>,
-    /// Remote addresses in random order, each mapping as often as any other.
-    pub remotes: Vec<IpAddr>,
+    /// Remote addresses in random order, each mapping as often as any other. With each is the
+    /// number of its instance. First are those of packets from a port, and then those from a tunnel.
+    pub remotes: Vec<Vec<(IpAddr, u16)>>,
+    pub is_imix: bool,
 }
 
 pub struct Scene {
@@ -73,130 +68,134 @@ pub struct Scene {
     pub changes: usize,
 }
 
-/// One of the node's own hosts, of `peer`'s family.
-pub fn local_host(number: u32, peer: IpAddr) -> IpAddr {
-    let number = 2 + number % LOCAL_HOSTS;
+/// One of a instance's own hosts, of `peer`'s family.
+pub fn local_host(instance: Instance, number: u32, peer: IpAddr) -> IpAddr {
+    let number = 2 + number % instance.hosts;
     match peer {
         IpAddr::V4(_) => Ipv4Addr::from(0x0a01_0000 + number).into(),
         IpAddr::V6(_) => Ipv6Addr::from(0x2001_0db8_0001 << 80 | u128::from(number)).into(),
     }
 }
 
-/// Both ports' hosts have tag 10 and all remote hosts tag 20. Traffic is UDP to port 5001, so each
-/// packet is tried against a rule that it misses, and then passes by one that it matches.
-fn config(path: Path) -> String {
-    let guards = format!("guard = {0}, source-guard = {0}", path.is_guarded());
-    let mut text = format!(
-        r#"
-        underlay = {{ interfaces = ["up"] }}
-        vrf = [{{ name = "red", iid = {ROUTED_VNI} }}]
-        segment = [
-            {{ name = "routed", vrf = "red", gateways = ["10.1.0.1/16", "2001:db8:1::1/64"], {guards} }},
-            {{ name = "bridged", iid = {BRIDGED_VNI}, learn = false, {guards} }},
-        ]
-        port = [
-            {{ interface = "routed", segment = "routed", sgt = 10 }},
-            {{ interface = "bridged", segment = "bridged", sgt = 10 }},
-        ]
-        "#
-    );
-    if path == Path::EncapsulateUnchecked {
-        return text;
-    }
-    text += "[policy]\ndefault = 'deny'\n";
-    for (from, to) in (30..60).map(|other| (other, 20)).chain([(10, 20), (20, 10)]) {
-        text += &format!(
-            "[[policy.rule]]\nfrom = {from}\nto = {to}\naction = 'deny'\nprotocol = 'tcp'\nports = [22]\n"
-        );
-        text += &format!("[[policy.rule]]\nfrom = {from}\nto = {to}\naction = 'permit'\n");
-    }
-    if !path.is_bridged() {
-        for (prefix, sgt) in
-            [("0.0.0.0/0", 20), ("::/0", 20), ("10.1.0.0/16", 10), ("2001:db8:1::/64", 10)]
-        {
-            text += &format!("[[policy.group]]\nprefix = '{prefix}'\nsgt = {sgt}\n");
-        }
-    }
-    text
-}
-
 impl Scene {
-    pub fn new(path: Path, population: Population, count: usize) -> Result<Self> {
-        let writer = TableWriter::new(&Config::parse(&config(path))?)?;
-        let prefixes = population.prefixes(count);
-        let mut random = SmallRng::seed_from_u64(2);
-        let flows = prefixes.iter().cycle().take(count.max(MIN_FLOWS));
-        let mut remotes: Vec<_> =
-            flows.map(|prefix| address_in(*prefix, random.random())).collect();
-        remotes.shuffle(&mut random);
-
-        let traffic = Traffic { path, tables: writer.tables().clone(), remotes };
-        let mut scene = Self { traffic, writer, prefixes, changes: 0 };
-        for number in 0..LOCAL_HOSTS {
-            let address = local_host(number, scene.prefixes[0].addr());
-            if path.is_bridged() {
-                scene.writer.add_station(path.port(), mac_of(address))?;
-            }
-            if !path.is_bridged() || path.is_guarded() {
-                scene.writer.add_host(path.port(), mac_of(address), address)?;
+    pub fn new(plan: &Plan) -> Result<Self> {
+        let count = plan.paths.len();
+        let instance = |(number, &path)| Instance {
+            path,
+            port: PortId(number),
+            vlan: (count > 1).then_some(number + 1),
+            hosts: plan.hosts / count as u32,
+        };
+        let instances: Vec<_> = (0..).zip(&plan.paths).map(instance).collect();
+        let mut writer = TableWriter::new(&Config::parse(&config(&instances))?)?;
+        let prefixes = plan.population.prefixes(plan.mappings);
+        for (number, &prefix) in prefixes.iter().enumerate() {
+            let instance = instances[number % count];
+            if instance.path != Path::ToOutsideRouter {
+                writer.install(mapping(instance, prefix, number), MappingSource::Resolved)?;
             }
         }
-        for number in 0..count {
-            scene.install(scene.prefixes[number], number)?;
+        for &instance in &instances {
+            add_hosts(&mut writer, instance, prefixes[0].addr())?;
+            if instance.path == Path::DefaultRoute {
+                writer.install(mapping(instance, IpNet::default(), 0), MappingSource::Resolved)?;
+            }
         }
-        scene.resolve_next_hops();
-        Ok(scene)
+        resolve_next_hops(&mut writer);
+        let (tables, remotes) = (writer.tables().clone(), remotes(&instances, &prefixes));
+        let traffic = Traffic { instances, tables, remotes, is_imix: plan.is_imix };
+        Ok(Self { traffic, writer, prefixes, changes: 0 })
     }
 
-    fn install(&mut self, prefix: IpNet, number: usize) -> Result<()> {
-        let mapping = mapping(self.traffic.path, prefix, number);
-        Ok(self.writer.install(mapping, MappingSource::Resolved)?)
-    }
-
-    fn resolve_next_hops(&mut self) {
-        for (peer, _) in self.writer.take_changed_peers() {
-            let source = if peer.is_ipv4() {
-                Ipv4Addr::new(198, 18, 0, 1).into()
-            } else {
-                in_ipv6(Ipv4Addr::LOCALHOST.into())
-            };
-            let (own_mac, neighbor_mac) =
-                (MacAddr([2, 0, 0, 0, 0, 1]), MacAddr([2, 0, 0, 0, 0, 2]));
-            let hop = NextHop {
-                interface: UNDERLAY,
-                own_mac,
-                neighbor_mac,
-                source,
-                mtu: 1600,
-                weight: 1,
-            };
-            self.writer.set_reachability(peer, Reachability::Via(vec![hop]));
-        }
-        self.writer.commit();
-    }
-
-    /// Gives the right locator for an address by the plainest longest-prefix match there is.
-    pub fn oracle(&self) -> impl Fn(IpAddr) -> Option<IpAddr> {
-        let numbers: HashMap<IpNet, usize> = self.prefixes.iter().copied().zip(0..).collect();
-        let path = self.traffic.path;
-        move |address| {
+    /// Gives the right locators for an address by the plainest longest-prefix match there is.
+    pub fn oracle(&self) -> impl Fn(Instance, IpAddr) -> Vec<IpAddr> {
+        let instances = self.traffic.instances.len();
+        let numbered = self.prefixes.iter().zip(0..);
+        let numbers: HashMap<(usize, IpNet), usize> =
+            numbered.map(|(&prefix, number)| ((number % instances, prefix), number)).collect();
+        move |instance, address| {
             let mut covering = std::iter::successors(Some(IpNet::from(address)), IpNet::supernet);
-            covering.find_map(|prefix| numbers.get(&prefix)).map(|&number| locator(path, number))
+            let number = covering.find_map(|prefix| numbers.get(&(instance.port.0.into(), prefix)));
+            let number = number.copied().or((instance.path == Path::DefaultRoute).then_some(0));
+            let locators = number.into_iter().flat_map(|number| locators(instance.path, number));
+            match instance.path {
+                Path::Flood => (0..FLOOD_PEERS).map(rloc).collect(),
+                _ => locators.map(|locator| locator.address).collect(),
+            }
         }
     }
 }
 
-pub fn mapping(path: Path, prefix: IpNet, number: usize) -> Mapping {
-    let eid = if path.is_bridged() {
-        Eid::mac(Iid(BRIDGED_VNI), mac_of(prefix.addr()))
-    } else {
-        Eid::prefix(Iid(ROUTED_VNI), prefix)
-    };
-    Mapping::positive(eid, vec![Locator::new(locator(path, number))])
+fn remotes(instances: &[Instance], prefixes: &[IpNet]) -> Vec<Vec<(IpAddr, u16)>> {
+    let (mut random, mut remotes) = (SmallRng::seed_from_u64(2), vec![Vec::new(), Vec::new()]);
+    let internet = IpNet::new_assert(Ipv4Addr::new(128, 0, 0, 0).into(), 3);
+    for (number, &prefix) in prefixes.iter().enumerate().cycle().take(prefixes.len().max(MIN_FLOWS))
+    {
+        let Instance { path, port, .. } = instances[number % instances.len()];
+        let is_outside = matches!(path, Path::DefaultRoute | Path::ToOutsideRouter);
+        let address = address_in(if is_outside { internet } else { prefix }, random.random());
+        remotes[usize::from(path.arrives_in_tunnel())].push((address, port.0));
+    }
+    remotes.retain(|it| !it.is_empty());
+    remotes.iter_mut().for_each(|it| it.shuffle(&mut random));
+    remotes
 }
 
-fn locator(path: Path, number: usize) -> IpAddr {
-    if path == Path::EncapsulateInIpv6 { in_ipv6(rloc(number)) } else { rloc(number) }
+fn add_hosts(writer: &mut TableWriter, instance: Instance, peer: IpAddr) -> Result<()> {
+    // A border's only neighbour is its router.
+    for number in 0..if instance.path.is_border() { 1 } else { instance.hosts } {
+        let address = local_host(instance, number, peer);
+        if instance.path.is_bridged() {
+            writer.add_station(instance.port, mac_of(address))?;
+        }
+        if !instance.path.is_bridged() || instance.path.is_guarded() {
+            writer.add_host(instance.port, mac_of(address), address)?;
+        }
+    }
+    Ok(())
+}
+
+fn resolve_next_hops(writer: &mut TableWriter) {
+    for (peer, _) in writer.take_changed_peers() {
+        let source = if peer.is_ipv4() {
+            Ipv4Addr::new(198, 18, 0, 1).into()
+        } else {
+            in_ipv6(Ipv4Addr::LOCALHOST.into())
+        };
+        let (own_mac, neighbor_mac) = (MacAddr([2, 0, 0, 0, 0, 1]), MacAddr([2, 0, 0, 0, 0, 2]));
+        let hop =
+            |&interface| NextHop { interface, own_mac, neighbor_mac, source, mtu: 1600, weight: 1 };
+        let count = if IpNet::from(ECMP_LOCATORS).contains(&peer) { 2 } else { 1 };
+        writer
+            .set_reachability(peer, Reachability::Via(UPLINKS[..count].iter().map(hop).collect()));
+    }
+    writer.commit();
+}
+
+pub fn mapping(instance: Instance, prefix: IpNet, number: usize) -> Mapping {
+    let iid = Iid(instance.vni());
+    let eid = match instance.path {
+        Path::SourceMapping => {
+            let source = IpNet::new_assert(Ipv4Addr::new(10, 1, 0, 0).into(), 16);
+            Eid::flow(iid, Flow { source, destination: prefix })
+        }
+        path if path.is_bridged() => Eid::mac(iid, mac_of(prefix.addr())),
+        _ => Eid::prefix(iid, prefix),
+    };
+    Mapping::positive(eid, locators(instance.path, number))
+}
+
+fn locators(path: Path, number: usize) -> Vec<Locator> {
+    let weighted = |(at, &weight)| Locator { weight, ..Locator::new(rloc(number + at)) };
+    match path {
+        Path::Weighted => WEIGHTS.iter().enumerate().map(weighted).collect(),
+        Path::Ecmp => {
+            let address = ECMP_LOCATORS.network() | Ipv4Addr::from(number as u32 % 250 + 1);
+            vec![Locator::new(address.into())]
+        }
+        _ if path.has_ipv6_underlay() => vec![Locator::new(in_ipv6(rloc(number)))],
+        _ => vec![Locator::new(rloc(number))],
+    }
 }
 
 fn in_ipv6(address: IpAddr) -> IpAddr {
