@@ -13,7 +13,7 @@ use super::{Context, Frame, Variant, require};
 use crate::pipeline::Packet;
 use crate::pipeline::Routable;
 use crate::pipeline::slow_path::concerns_guards;
-use crate::tables::{Address, Cause, Entry, Local, Needs, NextHopGroup, Port, Settled, Way};
+use crate::tables::{Address, Cause, Entry, Local, Needs, NextHopGroup, Port, Settled, View, Way};
 
 const SWITCHED: u8 = 0;
 const ROUTED: u8 = 1;
@@ -183,24 +183,37 @@ fn run<Ip: Routable, const TAGGED: bool, const BRIDGED: bool, const HANDOFF: boo
         move |frame: &Frame<'_>| Some((port_of(frame)?, ip_offset(TAGGED))),
     );
     let is_plain = TAGGED || open_needs::<BRIDGED, HANDOFF>(&context, first_port).is_empty();
+    let mut first_try = (!is_plain).then_some(ANY);
     Bursts::<_, FromPort>::run(&view, packets, |bursts| {
         let burst = lookups.take(bursts, walks);
         if !HANDOFF && context.interface.is_guarded {
             screen::<Ip, TAGGED, BRIDGED>(&context, burst);
         }
-        // Most bursts are of one kind.
-        let first = burst.first().map_or(Entry::default(), |(_, found)| found.entry());
-        let sent = match (view.remote_rewrite(first), view.remote_next_hops(first)) {
-            _ if !is_plain => 0,
-            (Some(rewrite), _) if !rewrite.is_vxlan() => send_each(burst, &lisp_or_gpe),
-            (None, Some(NextHopGroup::Spread(..))) => send_each(burst, &spread),
-            _ => send_each(burst, &plain),
+        // Most batches are of one kind.
+        let first = || burst.first().map_or(ANY, |(_, found)| try_for(&view, found.entry()));
+        let sent = match *first_try.get_or_insert_with(first) {
+            ONE_VXLAN => send_each(burst, &plain),
+            ONE_LISP_OR_GPE => send_each(burst, &lisp_or_gpe),
+            SEVERAL_VXLAN => send_each(burst, &spread),
+            _ => 0,
         };
         if !TAGGED {
             context.counters.encapsulated(first_port.table).add(sent);
         }
-        if sent == burst.len() { sent } else { send_each(burst, &any) }
+        if sent == burst.len() {
+            return sent;
+        }
+        send_each(burst, &any)
     })
+}
+
+#[inline(never)]
+fn try_for(view: &View<'_>, entry: Entry) -> u8 {
+    match (view.remote_rewrite(entry), view.remote_next_hops(entry)) {
+        (Some(rewrite), _) if !rewrite.is_vxlan() => ONE_LISP_OR_GPE,
+        (None, Some(NextHopGroup::Spread(..))) => SEVERAL_VXLAN,
+        _ => ONE_VXLAN,
+    }
 }
 
 #[inline(always)]

@@ -113,9 +113,10 @@ pub trait Exit {
 pub struct Known<'a, const VXLAN: bool>(&'a Rewrite);
 
 impl<'a, const VXLAN: bool> Known<'a, VXLAN> {
+    /// Another format may pass for VXLAN, but then nothing fits it.
     #[inline(always)]
     pub fn of(rewrite: &'a Rewrite) -> Option<Self> {
-        require(rewrite.is_vxlan() == VXLAN).map(|()| Self(rewrite))
+        require(VXLAN || !rewrite.is_vxlan()).map(|()| Self(rewrite))
     }
 }
 
@@ -137,7 +138,7 @@ impl<const VXLAN: bool> Exit for Known<'_, VXLAN> {
             false if encap::has_shim(self.0, tag) => SHIM_LEN,
             _ => 0,
         };
-        len + between <= self.0.room()
+        len + between <= self.0.room(VXLAN)
     }
 
     #[inline(always)]

@@ -14,6 +14,7 @@ pub struct Rewrite {
     /// packet, so here they hold the interface, the room and the remote group. The other formats'
     /// headers are as long as VXLAN's, and take its place.
     pub headers: VxlanHeaders,
+    /// The other formats have none, and keep their room here.
     inner_macs: [u8; 12],
     flags: u8,
 }
@@ -43,18 +44,23 @@ impl Rewrite {
             Format::Lisp => LISP,
             Format::VxlanGpe | Format::LispGpe => GPE,
         };
+        // No packet then fits it as VXLAN, which saves the commonest loop a test.
+        let (vxlan_room, mut inner_macs): (_, [u8; 12]) = (
+            if kind == 0 { tunnel.room } else { 0 },
+            transmute!([tunnel.inner_ethernet.destination, tunnel.inner_ethernet.source]),
+        );
+        if kind != 0 {
+            inner_macs[..2].copy_from_slice(&tunnel.room.to_ne_bytes());
+        }
         let udp = UdpHeader {
             source_port: tunnel.interface.0.to_ne_bytes().into(),
-            length: tunnel.room.to_ne_bytes().into(),
+            length: vxlan_room.to_ne_bytes().into(),
             checksum: group.unwrap_or_default().0.to_ne_bytes(),
             ..tunnel.udp
         };
         Some(Self {
             headers: VxlanHeaders { ethernet: tunnel.ethernet, ip, udp, vxlan },
-            inner_macs: transmute!([
-                tunnel.inner_ethernet.destination,
-                tunnel.inner_ethernet.source
-            ]),
+            inner_macs,
             flags: kind | if group.is_some() { KNOWS_REMOTE_GROUP } else { 0 },
         })
     }
@@ -80,9 +86,12 @@ impl Rewrite {
         InterfaceId(u16::from_ne_bytes(self.headers.udp.source_port.to_bytes()))
     }
 
+    /// The most that fits after the tunnel header. Taken for VXLAN, another format has no room.
     #[inline(always)]
-    pub fn room(&self) -> usize {
-        u16::from_ne_bytes(self.headers.udp.length.to_bytes()).into()
+    pub fn room(&self, as_vxlan: bool) -> usize {
+        let [first, second, ..] = self.inner_macs;
+        let bytes = if as_vxlan { self.headers.udp.length.to_bytes() } else { [first, second] };
+        u16::from_ne_bytes(bytes).into()
     }
 
     #[inline(always)]
