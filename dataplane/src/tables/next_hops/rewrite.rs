@@ -14,14 +14,11 @@ pub struct Rewrite {
     /// packet, so here they hold the interface, the room and the remote group. The other formats'
     /// headers are as long as VXLAN's, and take its place.
     pub headers: VxlanHeaders,
-    /// The other formats have none, and keep their room here.
+    /// The other formats have none. Here they keep their room, and then whether they are GPE. In the
+    /// headers they have no room, so the loop for VXLAN needs no test to refuse them.
     inner_macs: [u8; 12],
-    flags: u8,
+    knows_remote_group: bool,
 }
-
-const KNOWS_REMOTE_GROUP: u8 = 1;
-const LISP: u8 = 2;
-const GPE: u8 = 4;
 
 impl Rewrite {
     /// `None` for a tunnel over IPv6, and for one that needs the slow path.
@@ -39,18 +36,12 @@ impl Rewrite {
                 };
                 transmute!(u64::from_ne_bytes(header.emit(format)) | u64::from_ne_bytes(hints))
             });
-        let kind = match format {
-            Format::Vxlan | Format::VxlanGbp => 0,
-            Format::Lisp => LISP,
-            Format::VxlanGpe | Format::LispGpe => GPE,
-        };
-        // No packet then fits it as VXLAN, which saves the commonest loop a test.
-        let (vxlan_room, mut inner_macs): (_, [u8; 12]) = (
-            if kind == 0 { tunnel.room } else { 0 },
-            transmute!([tunnel.inner_ethernet.destination, tunnel.inner_ethernet.source]),
-        );
-        if kind != 0 {
-            inner_macs[..2].copy_from_slice(&tunnel.room.to_ne_bytes());
+        let mut inner_macs: [u8; 12] =
+            transmute!([tunnel.inner_ethernet.destination, tunnel.inner_ethernet.source]);
+        let mut vxlan_room = Some(tunnel.room).filter(|&room| room != 0)?;
+        if !format.needs_ethernet() {
+            let [first, second] = std::mem::take(&mut vxlan_room).to_ne_bytes();
+            inner_macs[..3].copy_from_slice(&[first, second, (format != Format::Lisp).into()]);
         }
         let udp = UdpHeader {
             source_port: tunnel.interface.0.to_ne_bytes().into(),
@@ -61,24 +52,25 @@ impl Rewrite {
         Some(Self {
             headers: VxlanHeaders { ethernet: tunnel.ethernet, ip, udp, vxlan },
             inner_macs,
-            flags: kind | if group.is_some() { KNOWS_REMOTE_GROUP } else { 0 },
+            knows_remote_group: group.is_some(),
         })
     }
 
     #[inline(always)]
     pub fn is_vxlan(&self) -> bool {
-        self.flags & (LISP | GPE) == 0
+        self.room(true) != 0
     }
 
+    /// Only for one that is not VXLAN.
     #[inline(always)]
     pub fn is_gpe(&self) -> bool {
-        self.flags & GPE != 0
+        self.inner_macs[2] != 0
     }
 
     /// The headers of a routed packet, up to the inner EtherType.
     #[inline(always)]
     pub fn routed(&self) -> &[u8] {
-        &self.as_bytes()[..std::mem::offset_of!(Self, flags)]
+        &self.as_bytes()[..std::mem::offset_of!(Self, knows_remote_group)]
     }
 
     #[inline(always)]
@@ -96,7 +88,6 @@ impl Rewrite {
 
     #[inline(always)]
     pub fn remote_group(&self) -> Option<Sgt> {
-        (self.flags & KNOWS_REMOTE_GROUP != 0)
-            .then_some(Sgt(u16::from_ne_bytes(self.headers.udp.checksum)))
+        self.knows_remote_group.then_some(Sgt(u16::from_ne_bytes(self.headers.udp.checksum)))
     }
 }
